@@ -10,7 +10,7 @@ import typing as _typing
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Basis": "behavior.bases",
+    "Basis": "model.bases",
     "Behavior": "behavior.behavior",
     "Box": "planning.sets",
     "Controller": "online.controller",
@@ -18,7 +18,7 @@ _HOMES = {
     "DdinvError": "errors",
     "DdinvWarning": "errors",
     "DisturbanceObserver": "online.observer",
-    "Experiment": "behavior.experiment",
+    "Experiment": "experiment",
     "InfeasibleError": "errors",
     "InputEstimator": "online.estimator",
     "NotInvertibleError": "errors",
@@ -40,9 +40,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps the two in step.
-    from .behavior.bases import Basis as Basis
     from .behavior.behavior import Behavior as Behavior
-    from .behavior.experiment import Experiment as Experiment
     from .behavior.report import Report as Report
     from .behavior.validation import Validation as Validation
     from .errors import DataError as DataError
@@ -52,8 +50,10 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .errors import NotInvertibleError as NotInvertibleError
     from .errors import SolverError as SolverError
     from .errors import UnstableInverseError as UnstableInverseError
+    from .experiment import Experiment as Experiment
     from .files.logs import read_experiment as read_experiment
     from .files.logs import read_experiments as read_experiments
+    from .model.bases import Basis as Basis
     from .online.controller import Controller as Controller
     from .online.estimator import InputEstimator as InputEstimator
     from .online.observer import DisturbanceObserver as DisturbanceObserver

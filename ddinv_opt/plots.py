@@ -13,9 +13,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .arrays import Array
-from .behavior.dynamics import radius
 from .errors import DataError
 from .files.atomic import PathLike, Writer, write_files
+from .model.dynamics import radius
 from .text import printable
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""From logged experiments to the set of trajectories that the plant can follow."""
+"""`Behavior` and its report: the front door to files, learning and the model."""

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_signal, as_trajectory, require_choice
 from ..errors import DataError, warn
-from .bases import Basis, public_basis
-from .experiment import Experiment, as_experiments, require_alike, sample_time
-from .learning import MAX_PAST, Choices, learn
-from .model import Model
-from .richness import REMEDY
+from ..experiment import Experiment, as_experiments, require_alike, sample_time
+from ..learning.learn import MAX_PAST, Choices, learn
+from ..learning.richness import REMEDY
+from ..model.bases import Basis, public_basis
+from ..model.model import Model
 
 if TYPE_CHECKING:
     from .report import Report

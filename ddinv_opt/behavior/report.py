@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array
+from ..experiment import Experiment, sample_time
+from ..learning.hankel import Runs, compress
+from ..learning.learn import Choices
+from ..learning.richness import excitation_order, input_runs
+from ..model.model import Model
 from ..text import by_name, printable, spell_zeros
-from .experiment import Experiment, sample_time
-from .hankel import Runs, compress
-from .learning import Choices
-from .model import Model
-from .richness import excitation_order, input_runs
 from .validation import Validation
 from .verdict import MOST_SAMPLES, hold_out, judge
 

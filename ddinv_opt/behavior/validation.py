@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array, frozen
 from ..errors import DataError
-from .dynamics import radius
-from .experiment import Experiment
-from .model import Model
+from ..experiment import Experiment
+from ..model.dynamics import radius
+from ..model.model import Model
 
 # An unstable plant is predicted afresh whenever an error could have grown this much.
 RESTART_GROWTH = 10.0

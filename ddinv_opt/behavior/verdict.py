@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import DataError
-from .experiment import Experiment, excerpt
-from .learning import Choices, learn
-from .model import Model
-from .richness import REMEDY
+from ..experiment import Experiment, excerpt
+from ..learning.learn import Choices, learn
+from ..learning.richness import REMEDY
+from ..model.model import Model
 from .validation import Validation, validate
 
 # Shares of the log to learn from. The larger is for a log too short for the smaller.

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior
-from ..behavior.experiment import Experiment, require_alike, sample_time
 from ..behavior.report import summary
-from ..behavior.richness import logged_range
 from ..errors import DataError, warn
+from ..experiment import Experiment, require_alike, sample_time
 from ..files.formats import read_tables
 from ..files.logs import read_log, split_log
 from ..files.names import matches
 from ..files.saved import is_saved
+from ..learning.richness import logged_range
 from ..text import by_name
 from .console import working
 from .options import numbers, split_names

@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array
-from ..behavior.experiment import Experiment
 from ..errors import DataError, warn
+from ..experiment import Experiment
 from .atomic import PathLike
 from .formats import read_tables
 from .sampling import read_sampling

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ..behavior.experiment import require_sample_time
 from ..errors import DataError
+from ..experiment import require_sample_time
 from ..planning.sets import Polytope
 from .atomic import PathLike
 from .cells import is_words, tidy

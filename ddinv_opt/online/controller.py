@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_sample, hold, require_choice
-from ..behavior.model import require_in_scale
 from ..errors import DataError, InfeasibleError, SolverError, warn
+from ..model.model import require_in_scale
 from ..planning.condensed import Condensed
 from ..planning.ending import Regulator
 from ..planning.extras import Extras

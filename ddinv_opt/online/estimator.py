@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
 from ..behavior.behavior import Behavior, model_of
-from ..behavior.inverse import input_smoother
+from ..model.inverse import input_smoother
 from .lagged import LaggedInput, checked_sample
 
 

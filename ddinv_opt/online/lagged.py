@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_sample
-from ..behavior.inverse import MAX_LAG, Smoother, require_invertible, require_stable_inverse
-from ..behavior.model import Model, require_in_scale
 from ..errors import DataError
+from ..model.inverse import MAX_LAG, Smoother, require_invertible, require_stable_inverse
+from ..model.model import Model, require_in_scale
 
 
 class LaggedInput:

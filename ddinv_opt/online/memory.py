@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
-from ..behavior.model import Model
+from ..model.model import Model
 from .offsets import Offsets
 
 # Rows of a long past from which the disturbances are first estimated.

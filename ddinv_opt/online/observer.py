@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior, model_of
-from ..behavior.inverse import Smoother, make_smoother
-from ..behavior.model import Model
 from ..errors import DataError
+from ..model.inverse import Smoother, make_smoother
+from ..model.model import Model
 from ..planning.limits import Actuators, Limits
 from ..planning.sets import Box, Polytope
 from .lagged import LaggedInput, checked_sample, require_feedthrough_flag

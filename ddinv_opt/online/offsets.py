@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from ..arrays import Array, root
-from ..behavior.dynamics import Dynamics, kalman_gain, powers
-from ..behavior.inverse import noise_root
-from ..behavior.model import Model
-from ..behavior.window import STATE_PRIOR
+from ..model.dynamics import Dynamics, kalman_gain, powers
+from ..model.inverse import noise_root
+from ..model.model import Model
+from ..model.window import STATE_PRIOR
 from ..planning.design import Design
 
 # The estimate follows a disturbance up to this frequency, in radians per sample. It settles in

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..behavior.dynamics import Dynamics
+from ..model.dynamics import Dynamics
 from ..solvers.outcomes import Budget
 from .design import Design
 from .engine import Engine

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..arrays import Array
-from ..behavior.bases import weave
-from ..behavior.dynamics import radius, toeplitz
-from ..behavior.inverse import ON_CIRCLE, noise_root, unstable_zeros
-from ..behavior.model import Model
 from ..errors import UnstableInverseError, warn
+from ..model.bases import weave
+from ..model.dynamics import radius, toeplitz
+from ..model.inverse import ON_CIRCLE, noise_root, unstable_zeros
+from ..model.model import Model
 from ..text import spell_zeros
 
 # On exact data the past inputs, being estimates, count this little beside the outputs. That is

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..behavior.bases import correction_size, in_user_units, weave
+from ..model.bases import correction_size, in_user_units, weave
 from ..solvers.outcomes import Budget
 from .design import Design
 from .engine import Engine

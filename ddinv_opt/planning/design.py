@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_floats, as_trajectory, hold
 from ..behavior.behavior import Behavior, model_of
-from ..behavior.model import Model, require_in_scale
 from ..errors import DataError
+from ..model.model import Model, require_in_scale
 from .limits import Actuators, Limits
 from .sets import Box, Polytope
 from .weights import Weights, as_weight, move_charge

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from ..arrays import Array, root
-from ..behavior.dynamics import radius
+from ..model.dynamics import radius
 from .design import Design
 
 # Stands in for an input weight of zero, as the solver's choice of the smallest input does.

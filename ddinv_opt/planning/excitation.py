@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_trajectory, require_choice
-from ..behavior.learning import MAX_PAST, regressors, samples_needed
 from ..errors import DataError
+from ..learning.learn import MAX_PAST, regressors, samples_needed
 from .sets import Box
 
 KINDS = ("binary", "multisine")

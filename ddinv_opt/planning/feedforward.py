@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, hold, require_choice
 from ..behavior.behavior import Behavior
-from ..behavior.model import Model
 from ..errors import DataError
+from ..model.model import Model
 from ..solvers.outcomes import Budget
 from .banded import Record, solve_record
 from .condensed import Condensed, layout_for

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_signal
 from ..behavior.behavior import Behavior, checked_horizon, model_of
-from ..behavior.inverse import input_smoother, require_invertible, unstable_zeros
-from ..behavior.model import require_in_scale
 from ..errors import DataError, warn
+from ..model.inverse import input_smoother, require_invertible, unstable_zeros
+from ..model.model import require_in_scale
 from ..text import spell_zeros
 from .banded import Record, solve_record
 from .blocks import invert_in_blocks

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_positive, require_choice
 from ..behavior.behavior import Behavior, checked_horizon
-from ..behavior.model import TOO_LARGE
+from ..model.model import TOO_LARGE
 from ..solvers.outcomes import Budget
 from .condensed import Condensed
 from .design import Term, make_design

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_floats, root
-from ..behavior.dynamics import radius, toeplitz
-from ..behavior.model import Model
 from ..errors import DataError
+from ..model.dynamics import radius, toeplitz
+from ..model.model import Model
 
 # Asymmetry or negative curvature below this share of a weight is round-off.
 ROUND_OFF = 1e-10

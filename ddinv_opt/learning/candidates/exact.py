@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
-from ..errors import DataError
-from .dynamics import Dynamics, kalman_gain, observer_form
-from .fit import Fit
-from .hankel import Hankel
+from ...arrays import Array
+from ...errors import DataError
+from ...model.dynamics import Dynamics, kalman_gain, observer_form
+from ...model.fit import Fit
+from ..hankel import Hankel
 
 # Singular values below this share of the largest can be round-off in double precision.
 ROUND_OFF = 1e-10

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..errors import DataError
-from .causal import Predictor, corrected_aic, shows_feedthrough
-from .drift import without_false_modes
-from .dynamics import Dynamics, with_dead_time
-from .exact import ROUND_OFF, SAVED_ROUND_OFF, fit_exact
-from .experiment import Experiment
-from .fit import Fit
+from ..experiment import Experiment
+from ..model.dynamics import Dynamics, with_dead_time
+from ..model.fit import Fit
+from ..model.scaling import choose_scaling
+from ..model.window import estimate_state, sufficient_past
+from .candidates.drift import without_false_modes
+from .candidates.exact import ROUND_OFF, SAVED_ROUND_OFF, fit_exact
 from .hankel import Hankel, Runs, compress
+from .predictor import Predictor, corrected_aic, shows_feedthrough
 from .reduction import Reduction, causal_futures, subspace_futures
 from .richness import excitation_order, require_excitation, require_movement, weaknesses
-from .scaling import choose_scaling
-from .window import estimate_state, sufficient_past
 
 MAX_PAST = 500
 # The longest window searched, in samples and in values, unless the log shows a longer dead time.

@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
-from .dynamics import Dynamics, radius, with_stable_predictor
-from .fit import DRAW_STEP, Fit
-from .hankel import Runs
-from .structure import SIGNIFICANT
+from ...arrays import Array
+from ...model.dynamics import Dynamics, radius, with_stable_predictor
+from ...model.fit import DRAW_STEP, Fit
+from ...model.structure import SIGNIFICANT
+from ..hankel import Runs
 
 LASTING = 0.99
 # Cutting such a mode off from the inputs may change this many samples of the step response by

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg.lapack import dgeqrt
 
 from ..arrays import Array
-from .experiment import Experiment
-from .scaling import Scaling
+from ..experiment import Experiment
+from ..model.scaling import Scaling
 
 # Windows folded into the triangular factor at a time: large enough for BLAS, small for the cache.
 CHUNK = 4096

@@ -8,8 +8,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_positive, as_signal, frozen
-from ..errors import DataError
+from .arrays import Array, as_positive, as_signal, frozen
+from .errors import DataError
 
 # Sample times within 1% count as equal: a mean over jittered stamps is about that good.
 SAMPLE_TIME_TOLERANCE = 0.01

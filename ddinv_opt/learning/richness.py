@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError
-from .experiment import Experiment
+from ..experiment import Experiment
+from ..model.scaling import Scaling
 from .hankel import Hankel, Runs, compress
-from .scaling import Scaling
 
 # An input direction weaker than this share of the input's spread is the rounding of a saved file.
 ABSENT = 3e-6

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array
-from .dynamics import Dynamics, powers, radius
-from .fit import standard_draws
+from ..model.dynamics import Dynamics, powers, radius
+from ..model.fit import standard_draws
 from .hankel import RIDGE, Runs
 
 # Long runs are cut to this length. Each piece gets its own initial state.

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
 from ..errors import DataError
+from ..experiment import Experiment
+from ..learning.hankel import Runs
 from .dynamics import Dynamics
-from .experiment import Experiment
 from .fit import DRAW_STEP, Fit
-from .hankel import Runs
 from .scaling import Scaling
 from .structure import find_structure
 from .window import estimate_state, newest_gain

@@ -7,8 +7,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from ..arrays import Array
-from .dynamics import observer_form
-from .fit import Fit, standard_draws
+from ..model.dynamics import observer_form
+from ..model.fit import Fit, standard_draws
 from .hankel import Hankel
 
 # Chance of finding a feedthrough or an operating point that is not there.

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from .causal import Predictor
-from .dynamics import Dynamics, observer_form, radius, with_stable_predictor
+from ..model.dynamics import Dynamics, observer_form, radius, with_stable_predictor
 from .hankel import RIDGE, Hankel, Runs
+from .predictor import Predictor
 from .refinement import Anchored, Pieces, Trial, refine
 
 MAX_ORDER = 40

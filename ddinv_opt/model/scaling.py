@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from .experiment import Experiment
+from ..experiment import Experiment
 
 # An output that grows this much in each quarter of a log is running away. Its spread then says
 # nothing about the plant's gain, so its scale is read from the first samples instead.

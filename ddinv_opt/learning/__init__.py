@@ -1,0 +1,1 @@
+"""From a log to a model: clean, survey, propose candidates, judge."""

@@ -1,0 +1,1 @@
+"""What was learnt: dynamics, window, bases, zeros and uncertainty. Nothing of how."""
