@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_count, as_signal, as_trajectory, require_choice
 from ..errors import DataError, warn
 from ..experiment import Experiment, as_experiments, require_alike, sample_time
+from ..learning.assembly import assemble
 from ..learning.learn import MAX_PAST, Choices, learn
 from ..learning.richness import REMEDY
 from ..model.bases import Basis, public_basis
@@ -72,7 +73,7 @@ class Behavior:
             feedthrough = True
         choices = Choices(past, method, _flag(offset), _flag(feedthrough))
         fit, runs, doubts = learn(experiments, choices)
-        self._adopt(experiments, choices, Model.of(fit, runs, delay, doubts))
+        self._adopt(experiments, choices, assemble(fit, runs, delay, doubts))
 
     def _adopt(self, experiments: tuple[Experiment, ...], choices: Choices, model: Model) -> None:
         self._experiments, self._choices, self._model = experiments, choices, model
@@ -183,7 +184,7 @@ class Behavior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the behavior and its log to a versioned npz file, atomically."""
-        from ..files.atomic import write_files
+        from ..atomic import write_files
         from ..files.saved import saver
 
         write_files({path: saver(self._experiments, self._choices, self._model)})

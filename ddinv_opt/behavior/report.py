@@ -14,6 +14,7 @@ from ..experiment import Experiment, sample_time
 from ..learning.hankel import Runs, compress
 from ..learning.learn import Choices
 from ..learning.richness import excitation_order, input_runs
+from ..model.dynamics import radius
 from ..model.model import Model
 from ..text import by_name, printable, spell_zeros
 from .validation import Validation
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
 
 # The excitation is checked this many samples beyond the window.
 EXTRA_DEPTH = 20
+# A step response is drawn until it stays within this share of its peak from its end.
+SETTLED = 0.02
+STEP_SAMPLES = (20, 2000)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,9 +100,9 @@ class Report:
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
         """
-        from ..plots import finish, report_figure
+        from ..plots.canvas import finish
 
-        return finish(report_figure(self, path is None), path)
+        return finish(draw_report(self, path is None), path)
 
     def __str__(self) -> str:
         return "\n".join(f"{label:<16} {printable(text)}" for label, text in summary(self).items())
@@ -180,3 +184,36 @@ def _thinned(runs: Runs, past: int) -> Runs:
     keep = max(MOST_SAMPLES // len(runs.signals), 4 * (past + EXTRA_DEPTH))
     signals = (s[max(len(s) - keep, 0) // 2 :][:keep] for s in runs.signals)
     return Runs(tuple(signals), runs.scaling, runs.offset, False)
+
+
+def draw_report(report: Report, live: bool = False) -> Figure:
+    """Return the figure of a report. With `live`, it belongs to pyplot."""
+    from ..plots.diagnostics import Diagnostics, report_figure
+
+    model, held = report._model, report._held
+    shown = Diagnostics(
+        verdict=report.verdict,
+        input_names=report.input_names,
+        output_names=report.output_names,
+        dt=report.dt,
+        singular_values=report._singular_values,
+        rank=model.m * (model.past + 1) + model.order + model.offset,
+        order=model.order,
+        zeros=report.zeros,
+        poles=np.linalg.eigvals(model.dynamics.A),
+        steps=_step_responses(model, report.samples),
+        held=None if held is None else (held.measured, held.predicted, held.fit),
+    )
+    return report_figure(shown, live)
+
+
+def _step_responses(model: Model, samples: int) -> Array:
+    slowest = abs(np.log(max(radius(model.dynamics.A), 1e-3)))
+    count = model.delay + int(np.clip(4 / max(slowest, 1e-9), *STEP_SAMPLES))
+    responses = np.cumsum(model.dynamics.markov(min(count, max(samples, 20))), axis=0)
+    moving = (
+        np.abs(responses - responses[-1])
+        > SETTLED * np.abs(responses).max(axis=(0, 2), keepdims=True)
+    ).any(axis=(1, 2))
+    responses = responses[: STEP_SAMPLES[0] + int(1.5 * np.flatnonzero(moving).max(initial=0))]
+    return responses * model.scaling.y_unit[:, None] / model.scaling.u_unit

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..experiment import Experiment, excerpt
+from ..learning.assembly import assemble
 from ..learning.learn import Choices, learn
 from ..learning.richness import REMEDY
 from ..model.model import Model
@@ -36,7 +37,7 @@ def hold_out(
         cut = int(share * total)
         try:
             fit, runs, _ = learn(_rows(experiments, cut - MOST_SAMPLES, cut), choices)
-            part = Model.of(fit, runs, None, ())
+            part = assemble(fit, runs, None, ())
             return validate(part, _rows(experiments, cut - part.past, cut + MOST_SAMPLES))
         except DataError:
             continue

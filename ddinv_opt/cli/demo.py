@@ -11,8 +11,8 @@ import typer
 import ddinv_opt as dd
 
 from ..arrays import Array
+from ..atomic import write_files
 from ..errors import DataError
-from ..files.atomic import write_files
 from ..files.writing import csv_writer, time_column
 from .console import say, show
 from .plan import plan
@@ -26,7 +26,7 @@ def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("ddinv-demo"),
 ) -> None:
     """Log a simulated plant, plan from the log, and replay the plan. Needs no file."""
-    from .. import plots
+    from ..plots import canvas, signals
 
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -58,10 +58,10 @@ def demo(
         "plan": dd.read_experiment(planned, inputs="force", outputs="position_predicted").u[:, 0],
     }
     runs = {label: (signal, _true_plant(signal)) for label, signal in inputs.items()}
-    figure = plots.replay_figure(
+    figure = signals.replay_figure(
         ["position", "force"], times[: len(reference)], reference, runs, LIMIT
     )
-    plots.finish(figure, replay)
+    canvas.finish(figure, replay)
     errors = {label: np.sqrt(np.mean((run[1] - reference) ** 2)) for label, run in runs.items()}
     show(
         {

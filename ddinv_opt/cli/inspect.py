@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from ..behavior.report import summary
-from ..files.atomic import PathLike, Writer, write_files
+from ..atomic import PathLike, Writer, write_files
+from ..behavior.report import draw_report, summary
 from ..files.saved import saver
 from . import options as opt
 from .console import show, working
@@ -29,9 +29,9 @@ def inspect(
     """Say what a log shows, and whether it is good enough to plan from."""
     require_free([plot, save], logs)
     if plot is not None:
-        from .. import plots
+        from ..plots import canvas
 
-        plots.image_format(plot)
+        canvas.image_format(plot)
     behavior = load_behavior(logs, inputs, outputs, time, past, delay, method)
     with working("Checking on held-out data"):
         report = behavior.report()
@@ -39,7 +39,7 @@ def inspect(
     if save is not None:
         writers[save] = saver(behavior._experiments, behavior._choices, behavior._model)
     if plot is not None:
-        writers[plot] = plots.image_writer(plots.report_figure(report), plot)
+        writers[plot] = canvas.image_writer(draw_report(report), plot)
     write_files(writers)
     if as_json:
         print(json.dumps(report.to_dict(), indent=2))

@@ -10,7 +10,7 @@ import ddinv_opt as dd
 from ..errors import DataError, warn
 from ..files.names import matches
 from ..files.signals import read_polytope, read_signal
-from ..planning.plan import Plan
+from ..planning.plan import Plan, draw_plan
 from ..text import by_name
 from . import options as opt
 from .console import show, working
@@ -98,9 +98,11 @@ def plan(
     if terminal_weight is not None:
         problem["terminal_weight"] = opt.numbers(terminal_weight, "--terminal-weight", p)
     if polytope is not None:
-        problem["input_set"] &= read_polytope(polytope, chosen, "--polytope")
+        problem["input_set"] &= dd.Polytope(*read_polytope(polytope, chosen, "--polytope"))
     if output_polytope is not None:
-        problem["output_set"] &= read_polytope(output_polytope, y_names, "--output-polytope")
+        problem["output_set"] &= dd.Polytope(
+            *read_polytope(output_polytope, y_names, "--output-polytope")
+        )
     if forecast:
         future = read_signal(known or reference, forecast, behavior.dt, "--known", timed=timed)
         if known is None and set(future.names) & set(wanted.names):
@@ -124,7 +126,7 @@ def plan(
     written = results.write(
         [name, *u_names, *labels],
         [column, found.u, pairs],
-        lambda plots: plots.plan_figure(found, times),
+        lambda _: draw_plan(found, times),
     )
     error = np.sqrt(np.mean((y - wanted.values) ** 2, axis=0))
     lines["Start"] = began

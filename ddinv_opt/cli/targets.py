@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..atomic import PathLike, Writer, require_writable, write_files
 from ..errors import DataError
-from ..files.atomic import PathLike, Writer, require_writable, write_files
 from ..files.logs import Columns
 from ..files.writing import csv_writer, time_column
 
@@ -40,7 +40,7 @@ class Results:
             raise DataError(f"--out is {out}, but it is written as CSV. End its name with .csv.")
         self.out, self.plot = out, None if plot == Path("none") else plot or out.with_suffix(".png")
         if self.plot is not None:
-            from ..plots import image_format
+            from ..plots.canvas import image_format
 
             image_format(self.plot)
         require_free([self.out, self.plot], sources)
@@ -48,12 +48,12 @@ class Results:
     def write(
         self, names: Sequence[str], columns: Sequence[Array], draw: Callable[[Any], Any]
     ) -> str:
-        """Write both files, and return their names. `draw` is given the module of plots."""
+        """Write both files, and return their names. `draw` is given `plots.signals`."""
         writers: dict[PathLike, Writer] = {self.out: csv_writer(names, np.column_stack(columns))}
         if self.plot is not None:
-            from .. import plots
+            from ..plots import canvas, signals
 
-            writers[self.plot] = plots.image_writer(draw(plots), self.plot)
+            writers[self.plot] = canvas.image_writer(draw(signals), self.plot)
         write_files(writers)
         return " and ".join(map(str, writers))
 

@@ -6,8 +6,8 @@ import os
 import zipfile
 from pathlib import Path
 
+from ..atomic import PathLike
 from ..errors import DataError
-from .atomic import PathLike
 from .table import Table, no_numbers
 
 MAX_BYTES = 2**30

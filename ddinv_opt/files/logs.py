@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array
+from ..atomic import PathLike
 from ..errors import DataError, warn
 from ..experiment import Experiment
-from .atomic import PathLike
 from .formats import read_tables
 from .sampling import read_sampling
 from .table import Choice, Table

@@ -13,13 +13,13 @@ from typing import IO, Any
 import numpy as np
 
 from ..arrays import Array
+from ..atomic import PathLike, Writer
 from ..errors import DataError
 from ..experiment import Experiment, as_experiments
 from ..learning.learn import Choices
 from ..model.dynamics import Dynamics
 from ..model.model import Model
 from ..model.scaling import Scaling
-from .atomic import PathLike, Writer
 from .formats import checked_file, damaged
 
 VERSION = 1

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from ..arrays import Array
+from ..atomic import PathLike
 from ..errors import DataError
 from ..experiment import require_sample_time
-from ..planning.sets import Polytope
-from .atomic import PathLike
 from .cells import is_words, tidy
 from .formats import read_tables
 from .logs import Columns, choose_table, read_columns
@@ -63,8 +63,8 @@ def read_signal(
     return columns
 
 
-def read_polytope(path: PathLike, names: Sequence[str], argument: str) -> Polytope:
-    """Read A v <= b from one row per inequality: a coefficient per channel, then the bound."""
+def read_polytope(path: PathLike, names: Sequence[str], argument: str) -> tuple[Array, Array]:
+    """Read A and b of A v <= b from one row per inequality: a coefficient per channel, then the bound."""
     table = read_tables(path)[0]
     # A column of text labels the rows.
     chosen = [
@@ -83,7 +83,7 @@ def read_polytope(path: PathLike, names: Sequence[str], argument: str) -> Polyto
         chosen.sort(key=lambda item: order.index(item[0]) if item[0] in order else len(order))
     columns = read_columns(table, chosen, None)
     columns.require_unbroken("Give every coefficient, with 0 for none.")
-    return Polytope(columns.values[:, :-1], columns.values[:, -1])
+    return columns.values[:, :-1], columns.values[:, -1]
 
 
 def _label(table: Table, name: str) -> str:

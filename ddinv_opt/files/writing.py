@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from ..arrays import Array
-from .atomic import Writer
+from ..atomic import Writer
 
 # A spreadsheet runs a cell that starts with one of these as a formula, unless a quote leads.
 FORMULA_STARTS = ("=", "+", "-", "@")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,21 +11,13 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_signal
 from ..errors import DataError
 from ..experiment import Experiment
-from ..learning.hankel import Runs
 from .dynamics import Dynamics
-from .fit import DRAW_STEP, Fit
 from .scaling import Scaling
-from .structure import find_structure
-from .window import estimate_state, newest_gain
 
 # Values this many spreads from the log leave no digits for the plant's response.
 TOO_LARGE = 1e15
 # A steady state may miss its equations by this share of its size.
 STEADY_TOLERANCE = 1e-6
-# Samples kept of the impulse response's error: the longest horizon that is charged in full.
-ERROR_SAMPLES = 200
-# Caps the sample-to-sample correlation of the logged input, so that its prior stays proper.
-MAX_PERSISTENCE = 0.995
 
 
 @dataclass(frozen=True)
@@ -57,34 +48,6 @@ class Model:
     offset: bool
     method: str
     doubts: tuple[str, ...]
-
-    @classmethod
-    def of(cls, fit: Fit, runs: Runs, delay: int | None, doubts: Sequence[str]) -> Model:
-        dynamics, structure = fit.dynamics, find_structure(fit)
-        with np.errstate(over="ignore", invalid="ignore"):
-            markov = dynamics.markov(ERROR_SAMPLES)
-            errors = [(draw.markov(ERROR_SAMPLES) - markov) / DRAW_STEP for draw in fit.draws]
-        moves = np.concatenate([np.diff(signal[:, : runs.m], axis=0) for signal in runs.signals])
-        return cls(
-            dynamics=dynamics,
-            scaling=runs.scaling,
-            origin=fit.origin,
-            span=fit.span,
-            state=estimate_state(dynamics, fit.past).state,
-            gain=newest_gain(dynamics, fit.past),
-            errors=np.nan_to_num(np.reshape(errors, (-1, *markov.shape))),
-            input_mean=np.concatenate([s[:, : runs.m] for s in runs.signals]).mean(axis=0),
-            persistence=np.clip(1 - np.mean(moves**2, axis=0) / 2, 0.0, MAX_PERSISTENCE),
-            zeros=structure.zeros,
-            past=fit.past,
-            order=structure.order,
-            delay=structure.delay if delay is None else delay,
-            inherent_delay=structure.delay,
-            rank=structure.rank,
-            offset=runs.offset,
-            method=fit.method,
-            doubts=tuple(doubts),
-        )
 
     @property
     def m(self) -> int:

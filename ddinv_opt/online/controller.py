@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,12 @@ from ..planning.ending import Regulator
 from ..planning.extras import Extras
 from ..planning.plan import Plan, Status
 from ..planning.tracker import Tracker, packed_reference
+from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
-from .memory import Memory
+from .memory import Memory, Progress
 from .offsets import SteadyInput
 
 _FLOAT = np.dtype(float)
-
-
-@dataclass
-class Progress:
-    """All that a step changes.
-
-    `vector` is the memory of the last sample, or with `fresh`, of the coming one. `ahead` holds
-    the inputs of the last plan from that sample on. `failed` is the memory of a step that raised.
-    """
-
-    vector: Array
-    fresh: bool = True
-    ahead: Array | None = None
-    failed: Array | None = None
 
 
 class Controller:
@@ -214,8 +200,6 @@ class Controller:
         outputs are the chosen inputs. A zero state is this controller as it stands now. The block
         always takes y(k), and with `feedthrough` delays it itself.
         """
-        from .iosystem import make_iosystem
-
         return make_iosystem(self, name)
 
     def _checked_output(self, y: ArrayLike) -> tuple[Array, Array | None]:

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError, InfeasibleError, SolverError
-from .controller import Controller, Progress
+from .memory import Progress
 
 # python-control evaluates a block several times per sample, and needs the very same answer.
 REMEMBERED = 8
 
 
-def make_iosystem(controller: Controller, name: str) -> Any:
+def make_iosystem(controller: Any, name: str) -> Any:
     """Return the block. See `Controller.as_iosystem`."""
     try:
         import control
@@ -41,7 +41,7 @@ def make_iosystem(controller: Controller, name: str) -> Any:
 class _Block:
     """The state is [fresh, memory, planned inputs, y(k-1)], less its value at the start."""
 
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Any) -> None:
         self._worker = worker = copy.deepcopy(controller)
         self._design, memory = worker._core.design, worker._memory
         progress = worker._progress or Progress(memory.start(None, None))

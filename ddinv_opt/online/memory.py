@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,20 @@ from .offsets import Offsets
 
 # Rows of a long past from which the disturbances are first estimated.
 LONGEST_START = 200
+
+
+@dataclass
+class Progress:
+    """All that a step changes.
+
+    `vector` is the memory of the last sample, or with `fresh`, of the coming one. `ahead` holds
+    the inputs of the last plan from that sample on. `failed` is the memory of a step that raised.
+    """
+
+    vector: Array
+    fresh: bool = True
+    ahead: Array | None = None
+    failed: Array | None = None
 
 
 class Memory:

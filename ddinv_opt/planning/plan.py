@@ -145,9 +145,9 @@ class Plan:
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
         """
-        from ..plots import finish, plan_figure
+        from ..plots.canvas import finish
 
-        return finish(plan_figure(self, live=path is None), path)
+        return finish(draw_plan(self, live=path is None), path)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_outputs": self._outputs, "_later": None}
@@ -164,6 +164,21 @@ class Plan:
             f"outputs={self.y.shape[1]}, cost={self.cost:.6g}, iterations={self.iterations}"
             f"{gave_way})"
         )
+
+
+def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Figure:
+    """Return the figure of a plan. With `live`, it belongs to pyplot."""
+    from ..plots.signals import Traces, tracking_figure
+
+    design = plan._layout.design
+    level, limits, model = design.actuators.level, design.outputs, design.model
+    labels = ["known" if j in design.known else "planned" for j in range(model.m)]
+    outputs = Traces(
+        design.output_names, ["predicted"] * model.p, plan.y, limits.lower, limits.upper
+    )
+    inputs = Traces(design.input_names, labels, plan.u, level.lower, level.upper)
+    title = "Planned input and predicted output"
+    return tracking_figure(title, outputs, plan.reference, inputs, design.dt, times, live)
 
 
 class Finisher:

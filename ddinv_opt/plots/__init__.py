@@ -1,0 +1,1 @@
+"""Figures from plain arrays. These modules load matplotlib, so callers import them on use."""

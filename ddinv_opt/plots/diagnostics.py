@@ -1,0 +1,84 @@
+"""The figure of a report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from .canvas import BLUE, GREY, RED, name_axis, new_figure, short
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the figure shows, in the user's units.
+
+    `held` is the measurement, its prediction and the fit. `steps` is `(samples, p, m)`.
+    """
+
+    verdict: str
+    input_names: Sequence[str]
+    output_names: Sequence[str]
+    dt: float | None
+    singular_values: Array
+    rank: int
+    order: int
+    zeros: Array
+    poles: Array
+    steps: Array
+    held: tuple[Array, Array, Array] | None
+
+
+def report_figure(report: Diagnostics, live: bool = False) -> Figure:
+    """Singular values and zeros, then for each output its prediction and its step responses."""
+    p, responses = len(report.output_names), report.steps
+    figure = new_figure((11, 3.2 + 2.1 * p), live)
+    figure.suptitle(f"Verdict: the log is {report.verdict}")
+    grid = figure.subplots(1 + p, 2, width_ratios=(5, 3), height_ratios=[3] + [2] * p)
+    values = np.maximum(report.singular_values, 1e-17)
+    grid[0, 0].semilogy(1 + np.arange(len(values)), values, ".", color=BLUE)
+    grid[0, 0].axvline(
+        report.rank + 0.5, color=RED, linestyle=":", label=f"inputs and {report.order} states"
+    )
+    grid[0, 0].set(title="Singular values of the Hankel matrix", xlabel="index")
+    grid[0, 0].legend(loc="upper right", fontsize="small")
+    _draw_zeros(grid[0, 1], report.zeros, report.poles)
+
+    held, dt = report.held, report.dt or 1
+    for j, (left, right) in enumerate(grid[1:]):
+        name_axis(left, report.output_names[j])
+        if held is None:
+            left.set_title("The log is too short to hold data out")
+        else:
+            x = dt * np.arange(len(held[0]))
+            left.plot(x, held[0][:, j], color=GREY, linewidth=1, label="measured")
+            left.plot(x, held[1][:, j], color=BLUE, linewidth=1, label="predicted")
+            left.set_title(f"Held-out data: fit {held[2][j]:.1f}%")
+            left.margins(y=0.2)
+            left.legend(
+                loc="upper right", fontsize="small", ncols=2, borderaxespad=0.1, frameon=False
+            )
+        lines = right.plot(dt * np.arange(len(responses)), responses[:, j])
+        right.set_title("Unit step responses, by input")
+        legend = right.legend(lines, [" "] * len(lines), fontsize="small")
+        for text, name in zip(legend.get_texts(), report.input_names, strict=True):
+            text.set(text=short(name), parse_math=False, usetex=False)
+    for ax in grid[-1]:
+        ax.set_xlabel("time" if report.dt else "sample")
+    for ax in grid.flat:
+        ax.grid(alpha=0.3)
+    return figure
+
+
+def _draw_zeros(ax: Any, zeros: Array, poles: Array) -> None:
+    circle, near = np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.abs(zeros) < 5
+    ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
+    ax.plot(poles.real, poles.imag, "x", color=BLUE, label="poles")
+    ax.plot(zeros[near].real, zeros[near].imag, "o", color=RED, fillstyle="none", label="zeros")
+    ax.set_aspect("equal", "datalim")
+    ax.set_title("Zeros and poles" + f" ({np.sum(~near)} far out)" * (not near.all()))
+    ax.legend(loc="upper left", fontsize="small")

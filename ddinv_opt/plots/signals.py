@@ -1,0 +1,111 @@
+"""Inputs and outputs over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from .canvas import BLUE, GREEN, GREY, ORANGE, RED, stack, with_legends
+
+
+@dataclass(frozen=True)
+class Traces:
+    """Signals of one kind, `(samples, channels)`, with their names and limits.
+
+    `lower` and `upper` have one value per channel, or a row per sample. `labels` says what each
+    channel's line is, and `margin` is the half-width of a band around it.
+    """
+
+    names: Sequence[str]
+    labels: Sequence[str]
+    values: Array
+    lower: Array
+    upper: Array
+    margin: Array | None = None
+
+
+def tracking_figure(
+    title: str,
+    outputs: Traces,
+    reference: Array,
+    inputs: Traces,
+    dt: float | None,
+    times: Array | None = None,
+    live: bool = False,
+) -> Figure:
+    """Outputs against the reference, above inputs against their limits."""
+    rows = len(inputs.values)
+    if times is None and dt:
+        times = dt * np.arange(rows)
+    x, axes = stack([*outputs.names, *inputs.names], times, rows, title, live)
+    # The outputs after the horizon are shown too: with a short one, they are the response.
+    step = x[1] - x[0] if rows > 1 else dt or 1
+    longer = np.append(x, x[-1] + step * np.arange(1, len(reference) - rows + 1))
+    for j, y in enumerate(outputs.values.T):
+        axes[j].plot(longer, reference[:, j], "--", color=GREY, label="reference")
+        axes[j].plot(longer, y, color=BLUE, label=outputs.labels[j])
+        if outputs.margin is not None and outputs.margin[:, j].any():
+            band = y - outputs.margin[:, j], y + outputs.margin[:, j]
+            axes[j].fill_between(longer, *band, color=BLUE, alpha=0.2, lw=0, label="95% band")
+        _limits(axes[j], longer, outputs, j)
+    for j, ax in enumerate(axes[len(outputs.names) :]):
+        ax.step(x, inputs.values[:, j], where="post", color=GREEN, label=inputs.labels[j])
+        _limits(ax, x, inputs, j)
+    return with_legends(axes)
+
+
+def inversion_figure(
+    names: Sequence[str], times: Array | None, y: Array, u: Array, undetermined: int
+) -> Figure:
+    """The measured outputs, above the inputs recovered from them. `names` are in that order."""
+    x, axes = stack(names, times, len(y), "Measured output and recovered input", False)
+    for ax, signal in zip(axes, y.T, strict=False):
+        ax.plot(x, signal, color=BLUE, linewidth=1, label="measured")
+    for ax, signal in zip(axes[y.shape[1] :], u.T, strict=True):
+        ax.step(x[: len(u)], signal, where="post", color=GREEN, linewidth=1, label="recovered")
+        if undetermined:
+            first = x[max(len(u) - undetermined, 0)]
+            ax.axvspan(first, x[len(u) - 1], color=ORANGE, alpha=0.25, label="undetermined")
+    return with_legends(axes)
+
+
+def excitation_figure(names: Sequence[str], times: Array | None, u: Array) -> Figure:
+    x, axes = stack(names, times, len(u), "Excitation signal", False)
+    for ax, signal in zip(axes, u.T, strict=True):
+        ax.step(x, signal, where="post", color=GREEN, linewidth=1)
+    return axes[0].figure
+
+
+def replay_figure(
+    names: Sequence[str],
+    times: Array,
+    reference: Array,
+    runs: dict[str, tuple[Array, Array]],
+    limit: float,
+) -> Figure:
+    """Two inputs for a single-channel plant, and what the true plant does under each."""
+    x, (top, bottom) = stack(names, times, len(times), "Replayed on the true plant", False)
+    top.plot(x, reference, "--", color=GREY, label="reference")
+    for (label, (u, y)), color in zip(runs.items(), (ORANGE, BLUE), strict=True):
+        top.plot(x, y, color=color, label=label)
+        bottom.step(x, u, where="post", color=color, label=label)
+    for bound, label in ((-limit, "limit"), (limit, "_")):
+        bottom.axhline(bound, color=RED, linestyle=":", label=label)
+    return with_legends([top, bottom])
+
+
+def _limits(ax: Any, x: Array, traces: Traces, channel: int) -> None:
+    """Draw a channel's bounds, except those so far away that they would flatten the signal."""
+    low, high = ax.get_ylim()
+    reach, label = 3 * (high - low), "limit"
+    for bounds in (traces.lower, traces.upper):
+        bound = np.broadcast_to(bounds, traces.values.shape)[:, channel]
+        near = (low - reach <= bound) & (bound <= high + reach)
+        if near.any():
+            ax.step(x, np.where(near, bound, np.nan), ":", where="post", color=RED, label=label)
+            label = "_"
