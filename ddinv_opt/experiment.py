@@ -74,15 +74,15 @@ class Experiment:
         )
 
 
+def with_signals(experiment: Experiment, u: Array, y: Array) -> Experiment:
+    """Return other signals under an experiment's names and sample time."""
+    inputs, outputs = experiment.input_names, experiment.output_names
+    return Experiment(u, y, dt=experiment.dt, input_names=inputs, output_names=outputs)
+
+
 def excerpt(experiment: Experiment, start: int, stop: int) -> Experiment:
     """Return rows `start:stop` as an experiment of their own."""
-    return Experiment(
-        experiment.u[start:stop],
-        experiment.y[start:stop],
-        dt=experiment.dt,
-        input_names=experiment.input_names,
-        output_names=experiment.output_names,
-    )
+    return with_signals(experiment, experiment.u[start:stop], experiment.y[start:stop])
 
 
 def as_experiments(data: object, name: str = "data") -> tuple[Experiment, ...]:

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_signal, as_trajectory, require_choice
+from ..atomic import write_files
 from ..errors import DataError, warn
 from ..experiment import Experiment, as_experiments, require_alike, sample_time
-from ..learning.assembly import assemble
-from ..learning.learn import MAX_PAST, Choices, learn
-from ..learning.richness import REMEDY
+from ..files.saved import load, saver
+from ..learning.candidates import METHODS
+from ..learning.deadtime import MAX_PAST
+from ..learning.survey import Choices
 from ..model.bases import Basis, public_basis
 from ..model.model import Model
-
-if TYPE_CHECKING:
-    from .report import Report
-    from .validation import Validation
+from .record import Record, spell_outliers
+from .report import Report, make_report
+from .validation import Validation, validate
 
 MAX_PLANNED = 4000
-METHODS = ("auto", "exact", "causal", "subspace")
 
 
 class Behavior:
@@ -35,16 +34,18 @@ class Behavior:
     past : int, optional
         Length of the past window, the paper's T_p. At most 500.
     delay : int, optional
-        The paper's L. Default: the plant's inherent delay.
+        The paper's L. Default: the plant's inherent delay. It is also tried as the dead time.
     method : {"auto", "exact", "causal", "subspace"}
         "exact" is the paper's Hankel matrix, for noise-free data. "causal" is a least-squares
         one-step predictor, and "subspace" a rank-reduced multi-step one. "auto" takes the first
-        if it applies, and otherwise a causal predictor of reduced order.
+        if it applies, and otherwise whichever of several fits predicts unseen data best.
     offset : bool, optional
         Whether there is an operating point. Default: decided from the data.
     feedthrough : bool, optional
         Whether u(k) acts on y(k), for noisy data. Default: decided from the data, which can be
         ambiguous for a log taken under feedback.
+    progress : f(fraction), optional
+        Called as learning advances.
     """
 
     def __init__(
@@ -56,9 +57,10 @@ class Behavior:
         method: str = "auto",
         offset: bool | None = None,
         feedthrough: bool | None = None,
+        progress: Callable[[float], None] | None = None,
     ) -> None:
         experiments = as_experiments(data)
-        require_choice(method, "method", METHODS)
+        require_choice(method, "method", tuple(METHODS))
         require_choice(offset, "offset", (None, True, False))
         require_choice(feedthrough, "feedthrough", (None, True, False))
         past = None if past is None else as_count(past, "past", 1)
@@ -71,12 +73,19 @@ class Behavior:
             )
         if feedthrough is None and delay == 0:
             feedthrough = True
-        choices = Choices(past, method, _flag(offset), _flag(feedthrough))
-        fit, runs, doubts = learn(experiments, choices)
-        self._adopt(experiments, choices, assemble(fit, runs, delay, doubts))
+        if progress is not None and not callable(progress):
+            raise DataError("progress must be a function f(fraction).")
+        choices = Choices(past, method, _flag(offset), _flag(feedthrough), delay)
+        self._adopt(Record.learn(experiments, choices, progress or (lambda _: None)))
+        if outliers := self._record.outliers:
+            warn(
+                f"{len(outliers)} bad sample(s) were set aside as outliers (spikes, fault codes or "
+                f"dropouts): {spell_outliers(outliers, len(experiments))}. Rows count from 0, and "
+                "Report.outliers lists them all."
+            )
 
-    def _adopt(self, experiments: tuple[Experiment, ...], choices: Choices, model: Model) -> None:
-        self._experiments, self._choices, self._model = experiments, choices, model
+    def _adopt(self, record: Record) -> None:
+        self._record, self._experiments, self._model = record, record.experiments, record.model
         self._report: Report | None = None
 
     @property
@@ -168,34 +177,25 @@ class Behavior:
 
     def validate(self, experiment: Experiment) -> Validation:
         """Predict an experiment from its inputs and first `past` samples, and score the result."""
-        from .validation import validate
-
         (checked,) = as_experiments([experiment], "experiment")
         require_alike(checked, self._experiments[0], self.dt, "experiment")
         return validate(self._model, [checked])
 
     def report(self) -> Report:
         """Say what was learnt, and whether the log is good enough. Print the result."""
-        from .report import make_report
-
         if self._report is None:
-            self._report = make_report(self._experiments, self._choices, self._model)
+            self._report = make_report(self._record)
         return self._report
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the behavior and its log to a versioned npz file, atomically."""
-        from ..atomic import write_files
-        from ..files.saved import saver
-
-        write_files({path: saver(self._experiments, self._choices, self._model)})
+        write_files({path: saver(self._record.saved)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Behavior:
         """Read a file written by `save`. Nothing in it is unpickled."""
-        from ..files.saved import load
-
         behavior = cls.__new__(cls)
-        behavior._adopt(*load(path))
+        behavior._adopt(Record(load(path)))
         return behavior
 
     def __repr__(self) -> str:
@@ -206,15 +206,21 @@ class Behavior:
         )
 
 
-def model_of(behavior: Behavior) -> Model:
-    """Return the model to act on, with a warning if its log was too plain to trust."""
+def record_of(behavior: Behavior) -> Record:
+    """Return what a behavior consists of. This is the other rooms' only way in."""
     if not isinstance(behavior, Behavior):
         raise DataError(
             f"behavior is a {type(behavior).__name__}; pass Behavior(Experiment(u, y))."
         )
-    if behavior._model.doubts:
-        warn(f"The log is poor. {' '.join(behavior._model.doubts)} {REMEDY}")
-    return behavior._model
+    return behavior._record
+
+
+def model_of(behavior: Behavior) -> Model:
+    """Return the model to act on, with a warning if its log is poor."""
+    record = record_of(behavior)
+    if record.verdict.reasons:
+        warn(record.verdict.warning)
+    return record.model
 
 
 def checked_horizon(horizon: int, model: Model, name: str = "horizon") -> int:

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..experiment import Experiment, sample_time
-from ..learning.hankel import Runs, compress
-from ..learning.learn import Choices
+from ..experiment import sample_time
+from ..learning.hankel import compress
 from ..learning.richness import excitation_order, input_runs
+from ..learning.runs import Runs
 from ..model.dynamics import radius
 from ..model.model import Model
 from ..text import by_name, printable, spell_zeros
+from .record import Record, spell_outliers
 from .validation import Validation
-from .verdict import MOST_SAMPLES, hold_out, judge
+from .verdict import MOST_SAMPLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +50,13 @@ class Report:
         Order of persistent excitation, checked up to `past + 21` as far as the log allows.
     operating_input, operating_output : arrays
         The steady state nearest to the log's mean, or zeros if there is no operating point.
+    outliers : tuple of (experiment, row, channel name)
+        Each value that was set aside. Experiments and rows count from 0.
+    candidate : str
+        The kind of fit that won.
+    scores : dict
+        For the winner and its close rivals, the RMS error of their forecasts on unseen data, as a
+        share of the outputs' spread.
 
     The other attributes are those of `Behavior`.
     """
@@ -75,6 +82,9 @@ class Report:
     operating_output: Array
     noise: Array
     fit: Array | None
+    outliers: tuple[tuple[int, int, str], ...]
+    candidate: str
+    scores: dict[str, float]
     _model: Model
     _held: Validation | None
     _singular_values: Array
@@ -92,7 +102,7 @@ class Report:
             if isinstance(value, np.ndarray):
                 facts[name] = np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
             elif isinstance(value, tuple):
-                facts[name] = list(value)
+                facts[name] = [list(item) if isinstance(item, tuple) else item for item in value]
         return {"verdict": self.verdict, **facts}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -122,9 +132,15 @@ def summary(report: Report) -> dict[str, str]:
     return {
         "Log": f"{report.samples:,} samples in {report.experiments} experiment(s)"
         + (f", dt = {report.dt:.6g}" if report.dt else ""),
+        **(
+            {"Set aside": spell_outliers(report.outliers, report.experiments)}
+            if report.outliers
+            else {}
+        ),
         "Excitation": f"persistently exciting of order {report.excitation_order}"
         + " or more" * (report.excitation_order > report.past + EXTRA_DEPTH),
-        "Learnt": f"window {report.past}, order {report.order}, delay {report.delay}, "
+        "Learnt": f"{report.candidate} fit, window {report.past}, order {report.order}, "
+        + f"delay {report.delay}, "
         + "feedthrough, " * report.feedthrough
         + ("invertible" if report.invertible else "not invertible"),
         "Zeros": (spell_zeros(report.zeros) or "none")
@@ -141,9 +157,13 @@ def summary(report: Report) -> dict[str, str]:
     }
 
 
-def make_report(experiments: Sequence[Experiment], choices: Choices, model: Model) -> Report:
-    held = hold_out(experiments, choices, model)
-    reasons, advice = judge(experiments, model, held)
+def make_report(record: Record) -> Report:
+    experiments, model, held, verdict = (
+        record.experiments,
+        record.model,
+        record.held,
+        record.verdict,
+    )
     runs = _thinned(Runs.of(experiments, model.scaling, model.offset, False), model.past)
     depth = model.past + EXTRA_DEPTH
     while depth > model.past and runs.windows(depth) <= model.m * (depth + 1):
@@ -152,9 +172,9 @@ def make_report(experiments: Sequence[Experiment], choices: Choices, model: Mode
     point = model.equilibria[0] * model.scaling.unit + model.scaling.center
     point = point if model.offset else np.zeros(len(point))
     return Report(
-        usable=not reasons,
-        reasons=tuple(reasons),
-        advice=advice,
+        usable=not verdict.reasons,
+        reasons=verdict.reasons,
+        advice=verdict.advice,
         input_names=experiments[0].input_names,
         output_names=experiments[0].output_names,
         experiments=len(experiments),
@@ -173,6 +193,9 @@ def make_report(experiments: Sequence[Experiment], choices: Choices, model: Mode
         operating_output=point[model.m :],
         noise=np.sqrt(np.diag(model.dynamics.noise)) * model.scaling.y_unit,
         fit=None if held is None else held.fit,
+        outliers=record.outliers,
+        candidate=model.method,
+        scores=dict(record.saved.scores),
         _model=model,
         _held=held,
         _singular_values=values[: len(values) - (not model.offset)] / values[0],

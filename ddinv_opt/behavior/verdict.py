@@ -3,90 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import DataError
 from ..experiment import Experiment, excerpt
-from ..learning.assembly import assemble
-from ..learning.learn import Choices, learn
-from ..learning.richness import REMEDY
+from ..learning import feedback, richness
+from ..learning.learn import Learnt
 from ..model.model import Model
 from .validation import Validation, validate
 
-# Shares of the log to learn from. The larger is for a log too short for the smaller.
-LEARNT_SHARES = (0.6, 0.8)
-# Of a very long log, this many samples on each side of the cut are enough to judge it.
+# Of a very long log, this many samples are enough to judge it.
 MOST_SAMPLES = 30_000
 # Below this fit, the error is over 60% of the signal, and a plan would do little better.
 POOR_FIT = 40.0
 # An error that is this correlated with its last sample is a slow cause, not sensor noise.
 SLOW_ERROR = 0.7
+# A prediction that must restart sooner than this says nothing about a plan.
+FEWEST_STEPS = 5
 
 
-def hold_out(
-    experiments: Sequence[Experiment], choices: Choices, model: Model
-) -> Validation | None:
+@dataclass(frozen=True)
+class Verdict:
+    """The reasons for which a log is poor, if any, and what to do next."""
+
+    reasons: tuple[str, ...]
+    advice: str
+
+    @property
+    def warning(self) -> str:
+        return f"The log is poor. {' '.join(self.reasons)} {self.advice}"
+
+
+def hold_out(learnt: Learnt) -> Validation | None:
     """Return the prediction of the log's last part, or None if the log is too short to split."""
-    total = sum(map(len, experiments))
-    if model.exact:
-        # Part of a short log may not show exactness by itself, though the whole does.
-        choices = replace(choices, method="exact")
-    for share in LEARNT_SHARES:
-        cut = int(share * total)
-        try:
-            fit, runs, _ = learn(_rows(experiments, cut - MOST_SAMPLES, cut), choices)
-            part = assemble(fit, runs, None, ())
-            return validate(part, _rows(experiments, cut - part.past, cut + MOST_SAMPLES))
-        except DataError:
-            continue
-    return None
-
-
-def _rows(experiments: Sequence[Experiment], start: int, stop: int) -> list[Experiment]:
-    """Return rows `start:stop` of the experiments laid end to end."""
-    parts = []
-    for item in experiments:
+    if learnt.early is None:
+        return None
+    start, stop, parts = learnt.cut - learnt.early.past, learnt.cut + MOST_SAMPLES, []
+    for item in learnt.experiments:
         first, last = max(start, 0), min(stop, len(item))
         if last - first >= item.u.shape[1] + item.y.shape[1]:
             parts.append(excerpt(item, first, last))
         start, stop = start - len(item), stop - len(item)
-    if not parts:
-        raise DataError("The log is too short to split.")
-    return parts
+    try:
+        return validate(learnt.early, parts)
+    except DataError:
+        return None
 
 
-def judge(
+def pass_verdict(
     experiments: Sequence[Experiment], model: Model, held: Validation | None
-) -> tuple[list[str], str]:
-    """Return the reasons for which the log is poor, if any, and what to do next."""
+) -> Verdict:
     if model.doubts:
-        return list(model.doubts), REMEDY
-    if held is None and not model.exact:
-        return ["The log is too short, or too plain at first, to check on held-out data."], REMEDY
-    reasons: list[str] = []
-    advice = "Plan from it, and stay near the logged range."
+        looped = any("feedback" in doubt for doubt in model.doubts)
+        return Verdict(model.doubts, feedback.REMEDY if looped else richness.REMEDY)
+    reasons, advice = [], "Plan from it, and stay near the logged range."
+    if model.exact:
+        return Verdict((), advice)
     if held is None:
-        return reasons, advice
-    # A held-out part in which little happens must not count against the log.
-    spread = np.maximum(held.measured.std(axis=0), model.scaling.y_unit / 2)
-    error = held.measured - held.predicted
-    for j in np.flatnonzero(~(held.rms <= (1 - POOR_FIT / 100) * spread)):
-        slow = np.mean(np.diff(error[:, j]) ** 2) < 2 * (1 - SLOW_ERROR) * held.rms[j] ** 2
-        cause, advice = _SLOW if slow else _NOISY
+        reason = "The log is too short, or too plain at first, to check on held-out data."
+        return Verdict((reason,), richness.REMEDY)
+    if held.restart is not None and held.restart < FEWEST_STEPS + model.inherent_delay - 1:
+        reason = "The fit is so unstable that it cannot be checked over more than a few samples."
+        return Verdict(
+            (reason,), "If the plant is that unstable, sample faster. " + richness.REMEDY
+        )
+    for j in np.flatnonzero(
+        ~(held.rms <= (1 - POOR_FIT / 100) * _spread(experiments, held)) | (held.fit < 0)
+    ):
+        cause, advice = _cause(held.measured[:, j] - held.predicted[:, j])
         reasons.append(
             f"Output {experiments[0].output_names[j]!r} is predicted poorly on held-out data "
             f"(fit {held.fit[j]:.0f}): {cause}."
         )
-    return reasons, advice
+    return Verdict(tuple(reasons), advice)
 
 
-_SLOW = (
-    "the error is slow, as from an unmeasured disturbance, drift or a nonlinearity",
-    "Log the disturbance as a further input, or log again with larger moves at a calm time.",
-)
-_NOISY = (
-    "noise swamps the response to the inputs",
-    "Check that the right columns are chosen, and log again with larger and longer moves.",
-)
+def _spread(experiments: Sequence[Experiment], held: Validation) -> Array:
+    """Return the size of the signal that a prediction had to explain. Spikes do not add to it."""
+
+    def trimmed(y: Array) -> Array:
+        return np.clip(y, *np.percentile(y, [1, 99], axis=0)).std(axis=0)
+
+    y = held.measured
+    if held.restart is not None:
+        # A prediction that restarts is told the level each time, and earns nothing by that.
+        return trimmed(y - y[np.maximum(np.arange(len(y)) // held.restart * held.restart - 1, 0)])
+    # A held-out part in which little happens must not count against the log.
+    return np.maximum(trimmed(y), trimmed(np.concatenate([item.y for item in experiments])) / 2)
+
+
+def _cause(error: Array) -> tuple[str, str]:
+    """Return what can be told about a held-out error, and the remedy."""
+    if np.mean(np.diff(error) ** 2) >= 2 * (1 - SLOW_ERROR) * np.mean(error**2):
+        return (
+            "noise swamps the response to the inputs",
+            "Check that the right columns are chosen, and log again with larger and longer moves.",
+        )
+    return (
+        "the error is slow, and the log cannot tell whether from an unmeasured disturbance, "
+        "drift, a nonlinearity or too few slow moves",
+        "Log for longer with larger, slower moves, and add any other cause as a further input.",
+    )

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 from ..atomic import PathLike, Writer, write_files
+from ..behavior.behavior import record_of
 from ..behavior.report import draw_report, summary
 from ..files.saved import saver
 from . import options as opt
-from .console import show, working
+from .console import show
 from .options import option
 from .sources import load_behavior
 from .targets import require_free
@@ -33,11 +34,10 @@ def inspect(
 
         canvas.image_format(plot)
     behavior = load_behavior(logs, inputs, outputs, time, past, delay, method)
-    with working("Checking on held-out data"):
-        report = behavior.report()
+    report = behavior.report()
     writers: dict[PathLike, Writer] = {}
     if save is not None:
-        writers[save] = saver(behavior._experiments, behavior._choices, behavior._model)
+        writers[save] = saver(record_of(behavior).saved)
     if plot is not None:
         writers[plot] = canvas.image_writer(draw_report(report), plot)
     write_files(writers)

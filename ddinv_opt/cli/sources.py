@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..behavior.behavior import Behavior
+from ..behavior.behavior import Behavior, record_of
 from ..behavior.report import summary
 from ..errors import DataError, warn
 from ..experiment import Experiment, require_alike, sample_time
@@ -55,9 +55,11 @@ def load_behavior(
         if inputs is None or outputs is None:
             listing = read_tables(logs[0])[0].listing()
             raise DataError(f"Name the columns with --inputs and --outputs. {listing}")
-        with working("Reading and learning"):
+        with working("Reading and learning") as progress:
             experiments = read_logs(logs, split_names(inputs), split_names(outputs), time)
-            return Behavior(experiments, past=past, delay=delay, method=method or "auto")
+            return Behavior(
+                experiments, past=past, delay=delay, method=method or "auto", progress=progress
+            )
     if len(logs) > 1 or (past, delay, method) != (None, None, None):
         raise DataError(
             "A saved behavior is already learnt. Give it alone, without other logs, --past, "
@@ -76,10 +78,9 @@ def load_behavior(
 
 def checked_summary(behavior: Behavior) -> dict[str, str]:
     """Return the lines on what was learnt, and warn if the log is poor."""
-    with working("Checking on held-out data"):
-        report = behavior.report()
+    report = behavior.report()
     if not report.usable:
-        warn(f"The log is poor. {' '.join(report.reasons)} {report.advice}")
+        warn(record_of(behavior).verdict.warning)
         warnings.filterwarnings("ignore", "The log is poor")
     lines = summary(report)
     return {label: lines[label] for label in ("Log", "Learnt", "Held-out fit")}
@@ -91,10 +92,10 @@ def find_start(
     """Return u_past, y_past and their description. `word` asks to settle at the output `first`."""
     inputs, outputs = behavior.input_names, behavior.output_names
     if start == "log" or _is_file(start, word):
-        log = behavior._experiments[-1]
+        log = record_of(behavior).experiments[-1]
         if start != "log":
             log = read_logs([Path(start)], inputs, outputs, time)[-1]
-            require_alike(log, behavior._experiments[0], behavior.dt, start)
+            require_alike(log, record_of(behavior).experiments[0], behavior.dt, start)
         if len(log) < behavior.past:
             raise DataError(
                 f"--start {start} ends with {len(log)} unbroken sample(s), and the window needs "
@@ -122,7 +123,7 @@ def find_start(
     advice = f" If the plant does not start there, use --start {word} or --start with its inputs."
     warn_outside(behavior, "The start", u[-1:], y[-1:], advice * (start == "rest"))
     shown = np.append(u[-1], y[-1])
-    shown[np.abs(shown) < 1e-9 * behavior._model.scaling.unit] = 0.0
+    shown[np.abs(shown) < 1e-9 * record_of(behavior).model.scaling.unit] = 0.0
     return u, y, f"{how}: {by_name(inputs + outputs, shown)}"
 
 
@@ -132,7 +133,7 @@ def _is_file(start: str, word: str) -> bool:
 
 def warn_outside(behavior: Behavior, what: str, u: Array, y: Array, advice: str = "") -> None:
     """Warn if signals leave the range that the log covers, where a real plant may differ."""
-    low, high = logged_range(behavior._experiments)
+    low, high = logged_range(record_of(behavior).experiments)
     least, most = (np.append(f(u, axis=0), f(y, axis=0)) for f in (np.min, np.max))
     excess = np.maximum(low - least, most - high)
     names = behavior.input_names + behavior.output_names

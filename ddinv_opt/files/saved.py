@@ -7,16 +7,17 @@ log, so that it can be judged again. docs/files.md describes the format.
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, frozen
 from ..atomic import PathLike, Writer
 from ..errors import DataError
 from ..experiment import Experiment, as_experiments
-from ..learning.learn import Choices
+from ..learning.clean import Outlier
+from ..learning.survey import Choices
 from ..model.dynamics import Dynamics
 from ..model.model import Model
 from ..model.scaling import Scaling
@@ -46,6 +47,7 @@ _MODEL = {
     "persistence": "m",
     "zeros": "*",
 }
+_CHOICES = ("past", "method", "offset", "feedthrough")
 _FACTS = {
     "past": int,
     "order": int,
@@ -57,20 +59,41 @@ _FACTS = {
     "doubts": tuple,
 }
 
-Contents = tuple[tuple[Experiment, ...], Choices, Model]
+
+@dataclass(frozen=True)
+class Saved:
+    """What a file holds. The log is the cleaned one, and `outliers` has the values as recorded.
+
+    `held` is the held-out measurement, its prediction and the restart. It is empty if the log
+    was too short to split, and None if the file does not say.
+    """
+
+    experiments: tuple[Experiment, ...]
+    choices: Choices
+    model: Model
+    outliers: tuple[Outlier, ...]
+    scores: dict[str, float]
+    held: tuple[Any, ...] | None
 
 
-def saver(experiments: tuple[Experiment, ...], choices: Choices, model: Model) -> Writer:
+def saver(saved: Saved) -> Writer:
     """Return what writes a behavior's file."""
+    experiments, model = saved.experiments, saved.model
     first = experiments[0]
     facts = {name: kind(getattr(model, name)) for name, kind in _FACTS.items()}
     facts.update(
-        choices=asdict(choices),
+        choices={name: getattr(saved.choices, name) for name in _CHOICES},
+        outliers=saved.outliers,
+        scores=saved.scores,
         input_names=first.input_names,
         output_names=first.output_names,
         dt=[item.dt for item in experiments],
     )
-    arrays: dict[str, Any] = {MARKER: VERSION, "facts": json.dumps(facts)}
+    arrays: dict[str, Any] = {MARKER: VERSION}
+    if saved.held is not None:
+        arrays["held"] = np.array(saved.held[:2])
+        facts["restart"] = saved.held[2] if saved.held else None
+    arrays["facts"] = json.dumps(facts)
     for owner, shapes in ((model.dynamics, _RELATION), (model.scaling, _SCALING), (model, _MODEL)):
         arrays.update({name: getattr(owner, name) for name in shapes})
     arrays["lengths"] = [len(item) for item in experiments]
@@ -88,7 +111,7 @@ def is_saved(path: PathLike) -> bool:
     return f"{MARKER}.npy" in checked_file(path)[2]
 
 
-def load(path: PathLike) -> Contents:
+def load(path: PathLike) -> Saved:
     """Read and check a behavior's file."""
     if not is_saved(path):
         raise DataError(
@@ -108,7 +131,7 @@ def load(path: PathLike) -> Contents:
     )
 
 
-def _contents(arrays: dict[str, Array]) -> Contents:
+def _contents(arrays: dict[str, Array]) -> Saved:
     facts = json.loads(str(arrays["facts"]))
     m, p = len(facts["input_names"]), len(facts["output_names"])
     sizes = {"n": len(arrays["A"]), "m": m, "p": p, "c": m + p, "w": 1 + facts["past"] * (m + p)}
@@ -128,4 +151,13 @@ def _contents(arrays: dict[str, Array]) -> Contents:
         np.split(arrays["log_u"], cuts), np.split(arrays["log_y"], cuts), facts["dt"], strict=True
     )
     experiments = as_experiments([Experiment(u, y, dt=dt, **names) for u, y, dt in parts])
-    return experiments, Choices(**facts["choices"]), model
+    outliers = tuple(Outlier(*item) for item in facts.get("outliers", ()))
+    if not all(0 <= bad.channel < m + p for bad in outliers):
+        raise ValueError("outliers is malformed")
+    held: tuple[Any, ...] | None = None
+    if "held" in arrays:
+        rows = arrays["held"]
+        held = (*frozen(rows.reshape(2, -1, p)), facts["restart"]) if rows.size else ()
+    return Saved(
+        experiments, Choices(**facts["choices"]), model, outliers, facts.get("scores", {}), held
+    )

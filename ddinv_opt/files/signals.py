@@ -64,7 +64,7 @@ def read_signal(
 
 
 def read_polytope(path: PathLike, names: Sequence[str], argument: str) -> tuple[Array, Array]:
-    """Read A and b of A v <= b from one row per inequality: a coefficient per channel, then the bound."""
+    """Read A and b of A v <= b. A row holds coefficients, then the bound."""
     table = read_tables(path)[0]
     # A column of text labels the rows.
     chosen = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..model.fit import DRAW_STEP, Fit
 from ..model.model import Model
 from ..model.structure import find_structure
 from ..model.window import estimate_state, newest_gain
-from .hankel import Runs
+from .runs import Runs
 
 # Samples kept of the impulse response's error: the longest horizon that is charged in full.
 ERROR_SAMPLES = 200
@@ -20,10 +21,11 @@ MAX_PERSISTENCE = 0.995
 
 def assemble(fit: Fit, runs: Runs, delay: int | None, doubts: Sequence[str]) -> Model:
     """Return the model of a fit. `delay` overrides the inherent one."""
-    dynamics, structure = fit.dynamics, find_structure(fit)
+    dynamics, structure = fit.relation.realised(), find_structure(fit)
     with np.errstate(over="ignore", invalid="ignore"):
-        markov = dynamics.markov(ERROR_SAMPLES)
-        errors = [(draw.markov(ERROR_SAMPLES) - markov) / DRAW_STEP for draw in fit.draws]
+        count = ERROR_SAMPLES + int(fit.relation.shift.max())
+        markov = fit.relation.markov(count)
+        errors = [(draw.markov(count) - markov) / DRAW_STEP for draw in fit.draws]
     moves = np.concatenate([np.diff(signal[:, : runs.m], axis=0) for signal in runs.signals])
     return Model(
         dynamics=dynamics,
@@ -45,3 +47,10 @@ def assemble(fit: Fit, runs: Runs, delay: int | None, doubts: Sequence[str]) -> 
         method=fit.method,
         doubts=tuple(doubts),
     )
+
+
+def for_prediction(model: Model, fit: Fit) -> Model:
+    """Return `model` with the relation and the window of another fit. It serves to predict."""
+    dynamics = fit.relation.realised()
+    state = estimate_state(dynamics, fit.past).state
+    return replace(model, dynamics=dynamics, state=state, origin=fit.origin, span=fit.span)

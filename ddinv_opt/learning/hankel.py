@@ -10,61 +10,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg.lapack import dgeqrt
 
 from ..arrays import Array
-from ..experiment import Experiment
-from ..model.scaling import Scaling
+from .runs import Runs
 
 # Windows folded into the triangular factor at a time: large enough for BLAS, small for the cache.
 CHUNK = 4096
 PANEL = 32
 # Keeps regressions on dependent columns defined, at a level that only round-off reaches.
 RIDGE = 1e-13
-
-
-@dataclass(frozen=True)
-class Runs:
-    """Scaled experiments, each a `(samples, m + p)` array of inputs beside outputs."""
-
-    signals: tuple[Array, ...]
-    scaling: Scaling
-    offset: bool
-    runaway: bool
-
-    @classmethod
-    def of(
-        cls, experiments: Sequence[Experiment], scaling: Scaling, offset: bool, runaway: bool
-    ) -> Runs:
-        scaling = scaling if offset else scaling.uncentered()
-        signals = [(np.hstack([e.u, e.y]) - scaling.center) / scaling.unit for e in experiments]
-        return cls(tuple(signals), scaling, offset, runaway)
-
-    @property
-    def m(self) -> int:
-        return self.scaling.m
-
-    @property
-    def p(self) -> int:
-        return len(self.scaling.unit) - self.m
-
-    def windows(self, past: int) -> int:
-        """Count the Hankel columns of depth `past + 1`."""
-        return sum(max(len(signal) - past, 0) for signal in self.signals)
-
-    def before(self, reach: float) -> Runs:
-        """Return each run up to its first value beyond `reach`, so that it no longer runs away."""
-        ends = [np.argmax(np.append(np.abs(s).max(axis=1) > reach, True)) for s in self.signals]
-        signals = tuple(s[:end] for s, end in zip(self.signals, ends, strict=True) if end)
-        return replace(self, signals=signals, runaway=False)
-
-    def delayed(self, shifts: Array) -> Runs:
-        """Return the runs with input j delayed by `shifts[j]` samples."""
-        most = int(shifts.max())
-        lags = [*shifts, *[0] * self.p]
-        signals = [
-            np.column_stack([s[most - lag : len(s) - lag, j] for j, lag in enumerate(lags)])
-            for s in self.signals
-            if len(s) > most
-        ]
-        return replace(self, signals=tuple(signals))
+# Detail below this share of a signal's spread matters little to a plan, and can mislead a fit.
+BLUR = 0.03
 
 
 @dataclass(frozen=True)
@@ -97,36 +51,64 @@ class Hankel:
     def outputs(self, lag: int = 0) -> Array:
         return self.sample(lag)[self.m :]
 
+    def blurred(self, level: float) -> Hankel:
+        """Return the matrix as if all but y(k) also carried white noise of this scaled size."""
+        if not level:
+            return self
+        sizes = np.full(self.R.shape[1], level * np.sqrt(self.windows))
+        sizes[0] = sizes[self.outputs()] = 0.0
+        return replace(self, R=fold([self.R, np.diag(sizes)]))
+
     def triangle(self, *columns: Array) -> Array:
         """Return the nonsingular triangular factor of the chosen columns, in the order given."""
         chosen = self.R[:, np.concatenate(columns)]
         ridge = RIDGE * np.sqrt(self.windows) * np.eye(chosen.shape[1])
-        return _fold([chosen, ridge])
+        return fold([chosen, ridge])
 
 
 def compress(runs: Runs, past: int) -> Hankel:
     """Fold every window of `past + 1` samples into one triangular factor, a chunk at a time."""
-    width = 1 + (runs.m + runs.p) * (past + 1)
-    order = [*range(past - 1, -1, -1), past]
-    pending, rows = [np.zeros((width, width))], 0
-    for signal in runs.signals:
-        for start in range(0, len(signal) - past, CHUNK):
-            view = sliding_window_view(signal[start : start + CHUNK + past], past + 1, axis=0)
-            block = np.empty((len(view), width))
-            block[:, 0] = runs.offset
-            block[:, 1:] = view.transpose(0, 2, 1)[:, order].reshape(len(view), -1)
+    lags = window_lags(runs, past)
+    factor, windows = fold_windows(runs, runs.rows(0, runs.windows(0)), lags)
+    return Hankel(factor, windows, past, runs.m, runs.p)
+
+
+def window_lags(runs: Runs, past: int, shifts: Array | None = None) -> Array:
+    """Return the (lag, channel) of each column of a `Hankel` but the first."""
+    late = np.zeros(runs.m + runs.p, int) if shifts is None else np.pad(shifts, (0, runs.p))
+    lags = np.add.outer(np.roll(np.arange(past + 1), -1), late)
+    return np.column_stack([lags.ravel(), np.tile(np.arange(runs.m + runs.p), past + 1)])
+
+
+def window_rows(signal: Array, lags: Array, offset: bool) -> Array:
+    """Return one row for each window that fits in `signal`."""
+    depth = int(lags[:, 0].max())
+    view = sliding_window_view(signal, depth + 1, axis=0)
+    block = np.empty((len(view), 1 + len(lags)))
+    block[:, 0], block[:, 1:] = offset, view[:, lags[:, 1], depth - lags[:, 0]]
+    return block
+
+
+def fold_windows(
+    runs: Runs, spans: Sequence[tuple[Array, int, int]], lags: Array
+) -> tuple[Array, int]:
+    """Return the factor of the windows that end in the spans, and their number."""
+    width, depth = 1 + len(lags), int(lags[:, 0].max())
+    pending, rows, windows = [np.zeros((width, width))], 0, 0
+    for signal, first, last in spans:
+        for start in range(max(first, depth), last, CHUNK):
+            block = window_rows(signal[start - depth : min(start + CHUNK, last)], lags, runs.offset)
             if runs.runaway:
                 # Round-off grows with the signal, so large windows must not outvote small ones.
                 block /= np.maximum(np.abs(block).max(axis=1, keepdims=True), 1.0)
             pending.append(block)
-            rows += len(block)
+            rows, windows = rows + len(block), windows + len(block)
             if rows >= CHUNK:
-                pending, rows = [_fold(pending)], 0
-    factor = _fold(pending)
-    return Hankel(factor, runs.windows(past), past, runs.m, runs.p)
+                pending, rows = [fold(pending)], 0
+    return fold(pending), windows
 
 
-def _fold(blocks: Sequence[Array]) -> Array:
+def fold(blocks: Sequence[Array]) -> Array:
     """Return the triangular factor of the blocks, stacked."""
     stacked = np.vstack(blocks)
     width = stacked.shape[1]

@@ -7,9 +7,10 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from ..arrays import Array
-from ..model.dynamics import observer_form
-from ..model.fit import Fit, standard_draws
-from .hankel import Hankel
+from ..model.dynamics import Dynamics, observer_form
+from ..model.fit import standard_draws
+from .hankel import CHUNK, Hankel, window_lags, window_rows
+from .runs import Runs
 
 # Chance of finding a feedthrough or an operating point that is not there.
 FALSE_ALARM = 1e-4
@@ -17,6 +18,8 @@ FALSE_ALARM = 1e-4
 SHARP_ONSET = 6.0
 # Coefficients before the onset must be this ordinary to count as zero.
 QUIET_LEVEL = 0.005
+# The moves of an input are its own if they are this much sparser than what y(k) leaves of them.
+SPARSER = 2.0
 
 
 class Predictor:
@@ -64,18 +67,16 @@ class Predictor:
             shifts[j] = onset
         return shifts
 
-    def fit(self) -> Fit:
-        """Return the predictor as a relation with one state per output and sample of the window."""
-        m, p = self.hankel.m, self.hankel.p
-        size = len(self.hankel.window())
-        errors = self.noise_root.T @ standard_draws(p, len(self.spread)) @ self.spread.T
-        relations = [
-            observer_form(
-                c[:, :size], c[:, size:] if self.feedthrough else np.zeros((p, m)), self.noise
-            )[0]
-            for c in [self.coefficients, *(self.coefficients + errors)]
-        ]
-        return Fit.noisy(relations[0], self.hankel.past, relations[1:], "causal")
+    def relation(self, coefficients: Array) -> Dynamics:
+        """Return a predictor as a relation with one state per output and sample of the window."""
+        theta, direct = np.split(coefficients, [len(self.hankel.window())], axis=1)
+        D = direct if self.feedthrough else np.zeros((self.hankel.p, self.hankel.m))
+        return observer_form(theta, D, self.noise)[0]
+
+    def draws(self) -> list[Dynamics]:
+        """Return relations drawn from the error distribution of this one."""
+        errors = self.noise_root.T @ standard_draws(*self.coefficients.shape) @ self.spread.T
+        return [self.relation(self.coefficients + error) for error in errors]
 
 
 def misfits(hankel: Hankel, given: Array, targets: Array) -> tuple[Array, Array]:
@@ -98,11 +99,12 @@ def corrected_aic(hankel: Hankel, feedthrough: bool) -> Array:
     return (misfit + p * (2 * sizes + p + 1) / spare)[1:]
 
 
-def shows_feedthrough(hankel: Hankel) -> bool:
+def shows_feedthrough(hankel: Hankel, runs: Runs) -> bool:
     """Say whether u(k) acts on y(k).
 
     Under feedback, noise in y(k) reaches u(k), and the two correlate just as they would through
-    a feedthrough. The direction that explains the whole log with fewer coefficients wins.
+    a feedthrough. The direction that describes the whole log with fewer coefficients wins. But
+    an input that is held between its moves does not follow y(k), whose noise would blur them.
     """
     u, y, none = hankel.inputs(), hankel.outputs(), np.arange(0)
     windows = hankel.windows
@@ -111,10 +113,23 @@ def shows_feedthrough(hankel: Hankel) -> bool:
     gain = (windows - direct[1][past]) * (delayed[0][past] - direct[0][past])
     if gain < chdtri(hankel.m * hankel.p, FALSE_ALARM):
         return False
+    rows = window_rows(max(runs.signals, key=len)[:CHUNK], window_lags(runs, hankel.past), True)
 
-    def length(fits: tuple[Array, Array], targets: int) -> float:
-        return float(np.min(windows * fits[0] + np.log(windows) * targets * fits[1]))
+    def length(given: Array, targets: Array) -> tuple[float, Array]:
+        """Return the length of the briefest description, and the errors that it leaves."""
+        misfit, sizes = misfits(hankel, given, targets)
+        lengths = windows * misfit + np.log(windows) * len(targets) * sizes
+        known = np.append(given, hankel.window(int(lengths.argmin())))
+        R, size = hankel.triangle(known, targets), len(known)
+        weights = solve_triangular(R[:size, :size], R[:size, size:])
+        return float(lengths.min()), rows[:, targets] - rows[:, known] @ weights
 
-    forward = length(direct, hankel.p) + length(misfits(hankel, none, u), hankel.m)
-    backward = length(delayed, hankel.p) + length(misfits(hankel, y, u), hankel.m)
-    return forward < backward + np.log(windows)
+    (free, moves), (led, left) = length(none, u), length(y, u)
+    if _sparseness(moves) > SPARSER * _sparseness(left):
+        return True
+    return length(u, y)[0] + free < length(none, y)[0] + led + np.log(windows)
+
+
+def _sparseness(errors: Array) -> float:
+    """Return a number that is large if most errors of some channel are far below their RMS."""
+    return float(np.prod(np.mean(errors**2, axis=0) / np.mean(np.abs(errors), axis=0) ** 2))

@@ -2,39 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+from functools import cached_property
+
 import numpy as np
 
 from ..arrays import Array
-from ..model.dynamics import Dynamics, observer_form, radius, with_stable_predictor
-from .hankel import RIDGE, Hankel, Runs
+from ..model.dynamics import Dynamics, observer_form, with_stable_predictor
+from .hankel import BLUR, RIDGE, Hankel
+from .log import Log
 from .predictor import Predictor
-from .refinement import Anchored, Pieces, Trial, refine
+from .proposal import COEFFICIENT_PRICE, Effort
+from .refinement import Trial, pieces_for, refined
+from .survey import Survey, affords, best_predictor
 
 MAX_ORDER = 40
-# Price of a coefficient, in twice the log-likelihood. Akaike's 2 keeps spurious modes, which a
-# planner then exploits; Schwarz's log(samples) drops real ones from short logs.
-COEFFICIENT_PRICE = 3.0
-# Rounding errors are not Gaussian, and surplus modes would fit them. A real mode gains far more.
-ROUNDING_VARIANCE = 1e-11
-ROUNDED_PRICE = 20.0
 # Orders tried beyond the best so far. Dead time makes the score level off before it falls again.
-PATIENCE = 5
-# Output values used to choose the order, and to refine the winner.
-SEARCH_VALUES = 8192
-FINAL_VALUES = 200_000
-# Multiplications allowed for the refinement of one relation; large ones take fewer steps.
-REFINEMENT_WORK = 2e10
-MAX_STEPS = 15
-# From this spectral radius on, the free-running error is heeded too.
-SLOW_POLE = 0.98
-# From this order on, a relation may be spending its states on the spectrum of a filtered log, at
-# the cost of its free run. A lower order replaces it if that cuts the free run's error variance by
-# RIVAL_GAIN, to below RIVAL_ERROR of the signal, and raises the one-step one by under RIVAL_LOSS.
-# The last two keep out the biased low orders that a log taken under feedback offers.
-HIGH_ORDER = 12
-RIVAL_GAIN = 1.25
-RIVAL_ERROR = 0.25
-RIVAL_LOSS = 2.5
+PATIENCE = 3
+# Orders are tried one by one up to STRIDE, and ever more coarsely beyond. An order above WALKED
+# describes a filter more than a plant, and is not worth refining.
+STRIDE = 10
+WALKED = 14
 
 
 def causal_futures(predictor: Predictor) -> Array:
@@ -45,71 +33,52 @@ def causal_futures(predictor: Predictor) -> Array:
     return np.kron(np.eye(hankel.past), np.linalg.inv(predictor.noise_root.T)) @ state
 
 
-def subspace_futures(deep: Hankel, past: int) -> Array:
-    """Return the window's part of the multi-step least-squares predictor (Favoreel et al.)."""
-    ahead = range(deep.past - past, -1, -1)
-    window = np.concatenate([[0], *(deep.sample(ahead[0] + 1 + lag) for lag in range(past))])
-    inputs = np.concatenate([deep.inputs(lag) for lag in ahead])
-    outputs = np.concatenate([deep.outputs(lag) for lag in ahead])
-    R = deep.triangle(window, inputs, outputs)
-    size = len(window) + len(inputs)
-    return np.linalg.solve(R[:size, :size], R[:size, size:])[: len(window)].T
-
-
 class Reduction:
-    """Relations of each order, from the principal components of `futures @ window`."""
+    """Relations of each order, from the principal components of `futures @ window`.
 
-    def __init__(self, runs: Runs, hankel: Hankel, futures: Array, feedthrough: bool) -> None:
-        self.runs, self.hankel, self.feedthrough = runs, hankel, feedthrough
+    Input j is `shifts[j]` samples late.
+    """
+
+    def __init__(
+        self, log: Log, shifts: Array, hankel: Hankel, futures: Array, feedthrough: bool
+    ) -> None:
+        self.runs, self.shifts = log.runs.delayed(shifts), shifts
+        self.hankel, self.feedthrough = hankel, feedthrough
         # Row 0 of the factor holds the means, which are no evidence of a state.
-        varying = hankel.R[int(runs.offset) :, hankel.window()]
+        varying = hankel.R[int(self.runs.offset) :, hankel.window()]
         left, values, _ = np.linalg.svd(futures @ varying.T, full_matrices=False)
         self.highest = min(int(np.sum(values > RIDGE * values[0])), MAX_ORDER)
         keep = slice(self.highest)
         self._states = (left[:, keep] / values[keep]).T @ futures * np.sqrt(hankel.windows)
-        self._pieces = Pieces.of(runs, SEARCH_VALUES // runs.p)
-        self.overruled = False
+        self._pieces = pieces_for(self.runs, Effort.SEARCH)
 
-    def best(self, refined: bool) -> Trial:
-        """Return the relation of the order that scores best."""
-        trials = {1: self._start(1)}
-        order = 1
-        while len(trials) < min(self.highest, order + PATIENCE * self.runs.p):
-            trials[len(trials) + 1] = self._start(len(trials) + 1)
-            order = min(trials, key=lambda n: _score(trials[n]))
-        if not refined:
-            return trials[order]
-        best = _refined(trials[order])
+    @cached_property
+    def starts(self) -> dict[int, Trial]:
+        """Unrefined relations, by order, up to well past the one that scores best."""
+        trials, best, order = {1: self.start(1)}, 1, 1
+        while order < min(self.highest, best + PATIENCE + 2 * self.runs.p):
+            order = min(order + 1 + order // STRIDE, self.highest)
+            trials[order] = self.start(order)
+            best = min(trials, key=lambda n: trials[n].score)
+        return trials
+
+    def best(self) -> Trial:
+        """Return the refined relation of the order that scores best."""
+        starts = list(self.starts.values())
+        first = min(range(len(starts)), key=lambda k: starts[k].score)
+        if starts[first].dynamics.n > WALKED:
+            return starts[first]
+        best = refined(starts[first], Effort.SEARCH.steps)
         # Refinement mends low orders most, so the walk goes further down than up.
-        stride = 1 + order // 12
-        for direction, allowed in ((-stride, 2), (stride, 1)):
-            n, misses = order + direction, 0
-            while n in trials and misses < allowed:
-                trial = _refined(trials[n])
-                misses = 0 if _score(trial) < _score(best) else misses + 1
-                best, n = min(best, trial, key=_score), n + direction
-        if best.dynamics.n >= HIGH_ORDER and (rival := self._rival(best, trials)) is not None:
-            best, self.overruled = rival, True
-        if self._pieces.samples < self.runs.windows(0):
-            pieces = Pieces.of(self.runs, FINAL_VALUES // self.runs.p)
-            best = _refined(Trial(best.dynamics, pieces, self.feedthrough), 3)
-        if self.overruled or radius(best.dynamics.A) > SLOW_POLE:
-            best = _anchored(best)
+        for direction, allowed in ((-1, 2), (1, 1)):
+            k, misses = first + direction, 0
+            while 0 <= k < len(starts) and misses < allowed:
+                trial = refined(starts[k], Effort.VERDICT.steps)
+                misses = 0 if trial.score < best.score else misses + 1
+                best, k = min(best, trial, key=lambda t: t.score), k + direction
         return best
 
-    def _rival(self, best: Trial, starts: dict[int, Trial]) -> Trial | None:
-        """Return a lower order that runs free clearly better than `best`, if there is one."""
-        bar = min(_free_error(best) / RIVAL_GAIN, RIVAL_ERROR)
-        orders = [n for n in (2, 4, 6, 8, 12, 16, 24) if n < best.dynamics.n]
-        if min(_free_error(starts[n]) for n in orders) > bar:
-            return None
-        worst = best.misfit + best.pieces.samples * self.runs.p * np.log(RIVAL_LOSS)
-        close = [trial for n in orders if (trial := _refined(starts[n])).misfit < worst]
-        errors = {rival: _free_error(rival) for rival in map(_anchored, close)}
-        rivals = [rival for rival, error in errors.items() if error < bar]
-        return min(rivals, key=errors.__getitem__, default=None)
-
-    def _start(self, order: int) -> Trial:
+    def start(self, order: int) -> Trial:
         hankel, m, p = self.hankel, self.hankel.m, self.hankel.p
         R, states, window = hankel.R, self._states[:order], hankel.window()
         x = R[:, window] @ states.T
@@ -130,26 +99,73 @@ class Reduction:
         return Trial(with_stable_predictor(dynamics), self._pieces, self.feedthrough)
 
 
-def _refined(trial: Trial, steps: int = MAX_STEPS) -> Trial:
-    work = trial.pieces.y.size * trial.parameters**2
-    return refine(trial, int(np.clip(REFINEMENT_WORK / work, 1, steps)))
+@dataclass(frozen=True)
+class Reduced:
+    """The best relation for inputs that are `shifts` late, and the unrefined ones of each order.
+
+    It was started from a window of `depth` samples with this `blur`.
+    """
+
+    best: Trial
+    starts: dict[int, Trial]
+    shifts: Array
+    depth: int
+    blur: float
+    _refits: dict[tuple[int, ...], Trial] = field(default_factory=dict)
+
+    def afresh(self, log: Log) -> Trial:
+        """Fit the same order to part of the log, without a trace of the whole log's optimum.
+
+        From that optimum, a fit on the edge of stability would not move, and so would cheat.
+        """
+        if log.kept not in self._refits:
+            again = _reduction(log, self.shifts, self.depth, self.blur, self.best.feedthrough)
+            start = again.start(min(self.best.dynamics.n, again.highest))
+            large = start.dynamics.n > WALKED
+            self._refits[log.kept] = start if large else refined(start, 2 * Effort.CHECK.steps)
+        return self._refits[log.kept]
 
 
-def _anchored(trial: Trial) -> Trial:
-    anchored = Anchored(trial.dynamics, trial.pieces, trial.feedthrough)
-    return _refined(anchored) if np.isfinite(anchored.misfit) else trial
+def _reduction(log: Log, shifts: Array, depth: int, blur: float, feedthrough: bool) -> Reduction:
+    hankel = log.hankel(depth, shifts).blurred(blur)
+    futures = causal_futures(Predictor(hankel, feedthrough))
+    return Reduction(log, shifts, hankel, futures, feedthrough)
 
 
-def _free_error(trial: Trial) -> float:
-    """Return the variance of the free-running error, as a geometric mean over the outputs."""
-    anchored = Anchored(trial.dynamics, trial.pieces, trial.feedthrough)
-    if not np.isfinite(anchored.misfit):
-        return np.inf
-    return float(np.exp(np.log(np.diag(anchored.free.dynamics.noise)).mean()))
+def reductions(survey: Survey) -> list[Reduced]:
+    """Return the reduced predictor under each shift, with any sharp dead time split off too."""
+    if "reductions" not in survey.shared:
+        found: list[Reduced] = []
+        for base in survey.shifts:
+            predictor = best_predictor(survey.log, survey.past, base, survey.feedthrough)
+            onsets = predictor.dead_times()
+            if not any(np.array_equal(base + onsets, other.shifts) for other in found):
+                depth = window_depth(survey, predictor, base + onsets, int(onsets.min()), 1)
+                found.append(_reduced(survey, base + onsets, depth, int(onsets.max())))
+        survey.shared["reductions"] = found
+    return survey.shared["reductions"]
 
 
-def _score(trial: Trial) -> float:
-    spare = 1 - trial.parameters / (trial.pieces.samples * trial.dynamics.p)
-    rounded = np.trace(trial.dynamics.noise) < ROUNDING_VARIANCE
-    price = ROUNDED_PRICE if rounded else COEFFICIENT_PRICE
-    return trial.misfit + price * trial.parameters / max(spare, 1e-9)
+def _reduced(survey: Survey, shifts: Array, depth: int, onset: int) -> Reduced:
+    sharp = _reduction(survey.log, shifts, depth, 0.0, survey.feedthrough)
+    best, blur = sharp.best(), 0.0
+    # Where the noise is faint, it misleads the start. One from blurred data may end up better.
+    if best.dynamics.n <= WALKED and np.diag(best.dynamics.noise).max() < BLUR**2:
+        longest = max(survey.past - onset, depth)
+        soft = _reduction(survey.log, shifts, longest, BLUR, survey.feedthrough)
+        other = refined(soft.start(min(best.dynamics.n, soft.highest)), Effort.SEARCH.steps)
+        if other.score < best.score - COEFFICIENT_PRICE:
+            best, depth, blur = other, longest, BLUR
+    return Reduced(best, sharp.starts, shifts, depth, blur)
+
+
+def window_depth(survey: Survey, predictor: Predictor, shifts: Array, used: int, times: int) -> int:
+    """Return the window from which to find states, if the log must support `times` its length.
+
+    It is longer than the predictor's, which leaves them less biased. Dead time has `used` some.
+    """
+    depth, runs = min(max(2 * predictor.hankel.past, 8), survey.past) - used, survey.log.runs
+    late = runs.delayed(shifts)
+    while depth > 1 and not affords(late, times * depth, 1.5):
+        depth -= 1
+    return max(depth, 1)

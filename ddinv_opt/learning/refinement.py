@@ -1,60 +1,41 @@
-"""Maximum-likelihood refinement of a relation on its one-step prediction errors."""
+"""A state-space relation with its prediction errors, refined by maximum likelihood."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array
-from ..model.dynamics import Dynamics, powers, radius
-from ..model.fit import standard_draws
-from .hankel import RIDGE, Runs
+from ..model.delays import Delayed
+from ..model.dynamics import Dynamics, powers, radius, with_mirrored_noise
+from .descent import descend, error_steps, free_run_limit, without
+from .hankel import RIDGE
+from .log import Log
+from .proposal import Effort, Proposal, price
+from .runs import Pieces, Runs
 
-# Long runs are cut to this length. Each piece gets its own initial state.
-PIECE = 2048
 # Entries of the Jacobian held at once.
 JACOBIAN_ENTRIES = 4_000_000
-# A step that gains less than this in twice the log-likelihood changes nothing that matters.
-CONVERGED = 0.3
-# What a free run is worth in independent samples, and the most that it may grow to be usable.
-FREE_RUN_SAMPLES = 50
-FREE_RUN_GROWTH = 1e4
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Stretches of the log, padded to one length: `(pieces, samples, channels)`."""
-
-    u: Array
-    y: Array
-    live: Array
-    offset: bool
-
-    @classmethod
-    def of(cls, runs: Runs, budget: int) -> Pieces:
-        """Take up to about `budget` samples, from where the inputs move most."""
-        mean = sum(map(len, runs.signals)) // len(runs.signals)
-        limit = min(PIECE, 2 * mean, budget)
-        cuts = [cut for s in runs.signals for cut in np.array_split(s, -(-len(s) // limit))]
-        cuts.sort(key=lambda cut: -float(np.prod(cut[:, : runs.m].var(axis=0) + 1e-3) * len(cut)))
-        cuts = cuts[: 1 + int(np.searchsorted(np.cumsum([len(cut) for cut in cuts]), budget))]
-        padded = np.zeros((len(cuts), max(map(len, cuts)), runs.m + runs.p + 1))
-        for slot, cut in zip(padded, cuts, strict=True):
-            slot[: len(cut), :-1], slot[: len(cut), -1] = cut, 1.0
-        return cls(padded[..., : runs.m], padded[..., runs.m : -1], padded[..., -1:], runs.offset)
-
-    @property
-    def samples(self) -> int:
-        return int(self.live.sum())
+# Long runs are cut to this length. Each piece gets its own initial state.
+PIECE = 2048
+# Multiplications allowed for the refinement of one relation.
+REFINEMENT_WORK = 1e9
+# A step that leaves the predictor more unstable than this is too long to be worth mending.
+NEAR_EDGE = 1.05
 
 
 class Trial:
-    """A relation with its prediction errors on the pieces, each from its best initial state."""
+    """A relation with its prediction errors on the pieces, each from its best initial state.
 
-    def __init__(self, dynamics: Dynamics, pieces: Pieces, feedthrough: bool) -> None:
-        self.pieces, self.feedthrough = pieces, feedthrough
+    Unless it `corrects` its state by them, K stays zero, and the errors are those of a free run.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, pieces: Pieces, feedthrough: bool, corrects: bool = True
+    ) -> None:
+        self.pieces, self.feedthrough, self.corrects = pieces, feedthrough, corrects
         count, length, p = pieces.y.shape
         predictor = dynamics.predictor()
         seen = powers(dynamics.C, predictor.A, length)
@@ -70,7 +51,7 @@ class Trial:
         starts = (self._whiten @ seen) * pieces.live[..., None]
         self._starts = np.linalg.qr(starts.reshape(count, length * p, dynamics.n))[0]
         white = ((direct - forced[:, :length]) * pieces.live) @ self._whiten.T
-        self._white = _without(self._starts, white.reshape(count, length * p, 1))
+        self._white = without(self._starts, white.reshape(count, length * p, 1))
         self._errors = self._white.reshape(count, length, p) @ colour.T
         self._explained = (direct - self._errors) * pieces.live
         flat = self._errors.reshape(-1, p)
@@ -80,18 +61,22 @@ class Trial:
         self.misfit = pieces.samples * float(np.linalg.slogdet(noise)[1])
 
     @property
+    def coefficients(self) -> int:
+        n, m, p = self.dynamics.n, self.dynamics.m, self.dynamics.p
+        return n * (m + p + p * self.corrects) + p * (m * self.feedthrough + self.pieces.offset)
+
+    @property
     def parameters(self) -> int:
         """Count the free coefficients, initial states included."""
-        n, m, p = self.dynamics.n, self.dynamics.m, self.dynamics.p
-        direct = m * self.feedthrough + self.pieces.offset
-        return n * (m + 2 * p + len(self.pieces.u)) + p * direct
+        return self.coefficients + self.dynamics.n * len(self.pieces.u)
 
     def normal_equations(self) -> tuple[Array, Array]:
         """Return J'J and J'e for the whitened errors, in the coordinates of `moved`."""
         pieces, n = self.pieces, self.dynamics.n
         count, length, p = pieces.y.shape
         one = pieces.live * pieces.offset
-        fed = np.concatenate([self._explained, pieces.u, one, self._errors], axis=2)
+        errors = self._errors[..., : p * self.corrects]
+        fed = np.concatenate([self._explained, pieces.u, one, errors], axis=2)
         direct = np.concatenate([self._explained, pieces.u * self.feedthrough, one], axis=2)
         size = n * fed.shape[2] + p * direct.shape[2]
         gram, gradient = np.zeros((size, size)), np.zeros(size)
@@ -106,7 +91,7 @@ class Trial:
             shape = (len(spectra), length, p, -1)
             J = np.concatenate([through_state.reshape(shape), at_once.reshape(shape)], axis=3)
             J *= pieces.live[part][..., None]
-            J = _without(self._starts[part], J.reshape(len(spectra), -1, size)).reshape(-1, size)
+            J = without(self._starts[part], J.reshape(len(spectra), -1, size)).reshape(-1, size)
             gram += J.T @ J
             gradient += J.T @ self._white[part].ravel()
         return gram, gradient
@@ -123,92 +108,69 @@ class Trial:
             old.D + direct[:, p:-1],
             old.f + fed[:, p + m] * self.pieces.offset,
             old.d + direct[:, -1],
-            old.K + fed[:, -p:],
+            old.K + fed[:, -p:] * self.corrects,
             old.noise,
         )
 
     def _parts(self, step: Array) -> tuple[Array, Array]:
         """Split a step into the changes to [A B f K] and to [C D d]."""
         n, m, p = self.dynamics.n, self.dynamics.m, self.dynamics.p
-        fed = step[: n * (m + 2 * p + 1)].reshape(n, -1).copy()
+        fed = step[: n * (m + p + 1 + p * self.corrects)].reshape(n, -1).copy()
         direct = step[fed.size :].reshape(p, -1)
         direct = direct * np.repeat([True, self.feedthrough, self.pieces.offset], [p, m, 1])
-        fed[:, :-p] += self.dynamics.K @ direct
+        fed[:, : p + m + 1] += self.dynamics.K @ direct
         return fed, direct
 
-    def at(self, dynamics: Dynamics) -> Trial:
-        return Trial(dynamics, self.pieces, self.feedthrough)
+    def stepped(self, step: Array) -> Trial | None:
+        """Return the trial after a step, or None if its predictor cannot be kept stable."""
+        moved = self.moved(step)
+        # A fit on the edge of stability must still be able to move along that edge.
+        if not self.corrects:
+            excess = radius(moved.A) / free_run_limit(self.pieces)
+            moved = replace(moved, A=moved.A / max(excess * (1 + 1e-9), 1.0))
+        elif (excess := radius(moved.predictor().A)) >= 1:
+            moved = with_mirrored_noise(moved) if excess < NEAR_EDGE else moved
+            if not radius(moved.predictor().A) < 1:
+                return None
+        return Trial(moved, self.pieces, self.feedthrough, self.corrects)
 
-    def draws(self) -> list[Dynamics]:
-        """Return relations drawn from the error distribution of this one."""
-        values, vectors = _spectrum(self.normal_equations()[0])
-        steps = (standard_draws(len(values)) / np.sqrt(values + 1e-9)) @ vectors.T
-        return [self.moved(step) for step in steps]
+    def running_free(self) -> Trial | None:
+        """Return the trial of the same plant with K = 0, unless its free run would grow."""
+        if not radius(self.dynamics.A) < free_run_limit(self.pieces):
+            return None
+        dynamics = replace(self.dynamics, K=0 * self.dynamics.K)
+        # The first pass only finds the covariance by which the errors are weighed.
+        for _ in range(1 + (dynamics.p > 1)):
+            free = Trial(dynamics, self.pieces, self.feedthrough, corrects=False)
+            dynamics = free.dynamics
+        return free
 
-
-class Anchored(Trial):
-    """A trial that also answers for its free-running error.
-
-    One-step errors barely constrain a pole near 1, yet that pole decides every long plan. The
-    free-running errors are strongly correlated, so they count as a few samples only.
-    """
-
-    def __init__(self, dynamics: Dynamics, pieces: Pieces, feedthrough: bool) -> None:
-        super().__init__(dynamics, pieces, feedthrough)
-        self._weight = min(FREE_RUN_SAMPLES / pieces.samples, 1.0)
-        if radius(dynamics.A) ** pieces.y.shape[1] > FREE_RUN_GROWTH:
-            self.misfit = np.inf
-            return
-        first = Trial(replace(dynamics, K=0 * dynamics.K), pieces, feedthrough)
-        self.free = first.at(first.dynamics)
-        self.misfit += self._weight * self.free.misfit
-
-    def at(self, dynamics: Dynamics) -> Trial:
-        return Anchored(dynamics, self.pieces, self.feedthrough)
-
-    def normal_equations(self) -> tuple[Array, Array]:
-        gram, gradient = super().normal_equations()
-        free_gram, free_gradient = self.free.normal_equations()
-        rows = []
-        for fed, direct in map(self._parts, np.eye(len(gram))):
-            fed[:, -self.dynamics.p :] = 0.0
-            rows.append(np.concatenate([fed, direct], axis=None))
-        to_free = np.array(rows)
-        return (
-            gram + self._weight * to_free @ free_gram @ to_free.T,
-            gradient + self._weight * to_free @ free_gradient,
-        )
+    @property
+    def score(self) -> float:
+        """The misfit plus the price of the coefficients."""
+        values = self.pieces.samples * self.dynamics.p
+        return self.misfit + price(self.parameters, values, np.trace(self.dynamics.noise))
 
 
-def refine(trial: Trial, steps: int) -> Trial:
-    """Take up to `steps` Levenberg-Marquardt steps, keeping the predictor stable."""
-    damping = 1e-6
-    for _ in range(steps):
-        gram, gradient = trial.normal_equations()
-        values, vectors = _spectrum(gram)
-        for _ in range(8):
-            moved = trial.moved(vectors @ (gradient @ vectors / (values + damping)))
-            if radius(moved.predictor().A) < 1:
-                better = trial.at(moved)
-                if better.misfit < trial.misfit:
-                    break
-            damping *= 20
-        else:
-            break
-        gain, trial, damping = trial.misfit - better.misfit, better, damping / 20
-        if gain < CONVERGED:
-            break
-    return trial
+def pieces_for(runs: Runs, effort: Effort) -> Pieces:
+    return Pieces.of(runs, effort.values // runs.p, PIECE)
 
 
-def _spectrum(gram: Array) -> tuple[Array, Array]:
-    """Diagonalise `gram` with its diagonal scaled out, dropping the redundant coordinates."""
-    scale = np.sqrt(np.diag(gram))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    keep = values > 1e-12 * values[-1]
-    return values[keep], vectors[:, keep] / scale[:, None]
+def refined(trial: Trial, steps: int) -> Trial:
+    """Refine a trial. A large one takes fewer steps."""
+    work = trial.pieces.y.size * trial.parameters**2
+    return descend(trial, int(np.clip(REFINEMENT_WORK / work, 1, steps)))
 
 
-def _without(basis: Array, columns: Array) -> Array:
-    return columns - basis @ (basis.transpose(0, 2, 1) @ columns)
+def as_proposal(name: str, trial: Trial, shifts: Array) -> Proposal:
+    """Offer a trial that was fitted with input j `shifts[j]` samples late."""
+
+    def refit(log: Log, effort: Effort) -> Proposal:
+        pieces = pieces_for(log.runs.delayed(shifts), effort)
+        again = Trial(trial.dynamics, pieces, trial.feedthrough, trial.corrects)
+        return as_proposal(name, refined(again, effort.steps), shifts)
+
+    def draws() -> list[Delayed]:
+        return [Delayed.of(trial.moved(step), shifts) for step in error_steps(trial)]
+
+    return Proposal(name, Delayed.of(trial.dynamics, shifts), trial.coefficients, refit, draws)

@@ -11,7 +11,8 @@ from ..arrays import Array
 from ..errors import DataError
 from ..experiment import Experiment
 from ..model.scaling import Scaling
-from .hankel import Hankel, Runs, compress
+from .hankel import Hankel, compress
+from .runs import Runs
 
 # An input direction weaker than this share of the input's spread is the rounding of a saved file.
 ABSENT = 3e-6
@@ -69,6 +70,12 @@ def excitation_order(hankel: Hankel) -> int:
 def require_excitation(runs: Runs, names: Sequence[str]) -> None:
     """Raise unless the inputs are richer than one sine."""
     order = excitation_order(compress(input_runs(runs), 2))
+    if order < 3 and all(np.ptp(s[:, : runs.m], axis=0).min() == 0 for s in runs.signals):
+        raise DataError(
+            f"The input {list(names)} changes only across the gaps between {len(runs.signals)} "
+            "experiments, so none of them shows a move. If the clock merely paused and no sample "
+            "is missing, ignore the time column (--time none). Otherwise log through the moves."
+        )
     if order < 3:
         cause = "one input is a single sine, a ramp or a delayed copy of another"
         if runs.m == 1:

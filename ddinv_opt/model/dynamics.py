@@ -117,6 +117,13 @@ def with_stable_predictor(dynamics: Dynamics) -> Dynamics:
     return replace(dynamics, K=kalman_gain(dynamics.A, dynamics.C, state_noise, noise))
 
 
+def with_mirrored_noise(dynamics: Dynamics) -> Dynamics:
+    """Return the relation with the stable predictor whose noise has the same spectrum."""
+    K, noise = dynamics.K, dynamics.noise / np.trace(dynamics.noise)
+    state_noise = K @ noise @ K.T + 1e-10 * np.eye(dynamics.n)
+    return replace(dynamics, K=kalman_gain(dynamics.A, dynamics.C, state_noise, noise, K @ noise))
+
+
 def observer_form(theta: Array, D: Array, noise: Array) -> tuple[Dynamics, Array]:
     """Realise y(k) = theta @ window + D u(k) + e. Also return the map from window to state."""
     p, m = D.shape
@@ -131,16 +138,9 @@ def observer_form(theta: Array, D: Array, noise: Array) -> tuple[Dynamics, Array
     return Dynamics(A, lags[:, :m] + K @ D, C, D, K @ d, d, K, noise), state
 
 
-def with_dead_time(core: Dynamics, shifts: Array) -> Dynamics:
-    """Put `shifts[j]` samples of pure delay before input j of a relation without feedthrough."""
-    extra = int(shifts.sum())
-    A = np.pad(core.A, (0, extra))
-    B = np.pad(core.B, ((0, extra), (0, 0)))
-    first = core.n
-    for j in np.flatnonzero(shifts):
-        last = first + shifts[j] - 1
-        A[:, last], B[:, j] = B[:, j], np.eye(len(A))[first]
-        A[np.arange(first + 1, last + 1), np.arange(first, last)] = 1.0
-        first = last + 1
-    C, K = np.pad(core.C, ((0, 0), (0, extra))), np.pad(core.K, ((0, extra), (0, 0)))
-    return replace(core, A=A, B=B, C=C, f=np.pad(core.f, (0, extra)), K=K)
+def reach(A: Array, B: Array, samples: int = 1024) -> Array:
+    """Return the covariance of the state after `samples` of white drive, with growth taken out."""
+    jump, gram = A / max(radius(A), 1.0), B @ B.T
+    for _ in range(samples.bit_length() - 1):
+        gram, jump = gram + jump @ gram @ jump.T, jump @ jump
+    return gram

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .dynamics import Dynamics
+from .delays import Delayed
 
 # Relations drawn from the fit's own error distribution. This many give a standard error to 15%.
 DRAWS = 24
@@ -24,18 +24,18 @@ class Fit:
     is zero but for round-off.
     """
 
-    dynamics: Dynamics
+    relation: Delayed
     past: int
     origin: Array
     span: Array
-    draws: tuple[Dynamics, ...]
+    draws: tuple[Delayed, ...]
     precision: float
     method: str
 
     @classmethod
-    def noisy(cls, dynamics: Dynamics, past: int, draws: list[Dynamics], method: str) -> Fit:
-        identity = np.eye(1 + past * (dynamics.m + dynamics.p))
-        return cls(dynamics, past, identity[0], identity[:, 1:], tuple(draws), 1e-9, method)
+    def noisy(cls, relation: Delayed, past: int, draws: list[Delayed], method: str) -> Fit:
+        identity = np.eye(1 + past * (relation.m + relation.core.p))
+        return cls(relation, past, identity[0], identity[:, 1:], tuple(draws), 1e-9, method)
 
 
 def standard_draws(*shape: int) -> Array:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
+from .delays import Delayed
 from .dynamics import Dynamics, radius, toeplitz
 from .fit import DRAW_STEP, Fit
 
@@ -18,6 +20,8 @@ FAINT = 0.1
 ORDER_DEPTH = 24
 # Larger zeros are a sample of delay seen through round-off.
 INFINITE_ZERO = 1e5
+# A pole this near to a zero cancels it.
+CANCELLED = 0.01
 # Where the transfer matrix is sampled: slow to fast, just off the circle to miss integrators.
 POINTS = 1.02 * np.exp(1j * np.geomspace(0.01, 3.0, 12))
 
@@ -34,44 +38,69 @@ class Structure:
 
 def find_structure(fit: Fit) -> Structure:
     """Read the structure off a fit, ignoring what is within its own uncertainty."""
-    dynamics = fit.dynamics
-    rank = _normal_rank(fit)
-    markov = _significant_markov(fit, min(dynamics.n, 2 * fit.past + 10) + 2)
+    relation, core = fit.relation, fit.relation.core
+    rank, common = _normal_rank(fit), int(relation.shift.min())
+    markov = _significant_markov(fit, min(core.n, 2 * fit.past + 10) + relation.shift.max() + 2)
+    markov = markov[common:]
     tolerance = fit.precision * max(1.0, float(np.abs(markov[:2]).max()))
-    # The paper's Theorem 1, with the normal rank in place of m for plants that have no inverse.
-    delay, before = 0 if dynamics.D.any() else 1, 0
-    for count in range(1, len(markov) + 1):
-        now = int(np.linalg.matrix_rank(toeplitz(markov[:count]), tolerance))
-        if now - before >= max(rank, 1):
-            delay = count - 1
-            break
-        before = now
-    noise = np.sqrt(np.trace(dynamics.noise))
+
+    def reached(count: int) -> bool:
+        """The paper's Theorem 1, with the normal rank in place of m where there is no inverse."""
+        now, before = (
+            np.linalg.matrix_rank(toeplitz(markov[:k]), tolerance) if k else 0
+            for k in (count + 1, count)
+        )
+        return bool(now - before >= max(rank, 1))
+
+    delay = bisect_left(range(len(markov)), True, key=reached)
+    delay = common + (delay if delay < len(markov) else int(not core.D.any()))
+    noise, prompt = np.sqrt(np.trace(core.noise)), relation.without_common_delay()
+    dynamics = prompt.realised()
     zeros = _zeros(dynamics, max(10 * fit.precision, min(noise, 1e-5)))
-    return Structure(_order(fit, ORDER_DEPTH + delay), rank, delay, zeros)
-
-
-def _order(fit: Fit, depth: int) -> int:
-    """Count the states whose share of the response exceeds the error in it."""
-    dynamics = fit.dynamics
     if not fit.draws:
-        return dynamics.n
-    fade = max(radius(dynamics.A), 1.0) ** -np.arange(2.0 * depth)[:, None, None]
+        return Structure(core.n, rank, delay, zeros)
+    waiting = sum(relation.shift[relation.source == j].min() for j in range(relation.m))
+    if rank == relation.m == core.p:
+        # A first response that is within the noise is delay, and no zero far outside the circle.
+        shown = np.linalg.matrix_rank(toeplitz(markov[: delay - common + 1]), tolerance)
+        finite = dynamics.n + waiting - ((delay + 1) * rank - shown)
+        zeros = zeros[max(len(zeros) - max(finite, 0), 0) :]
+    draws = [draw.without_common_delay() for draw in fit.draws]
+    order = _order(prompt, draws, ORDER_DEPTH + min(int(prompt.shift.max()), 2 * ORDER_DEPTH))
+    order = min(order, dynamics.n)
+    zeros = _uncancelled(zeros, np.linalg.eigvals(dynamics.A), dynamics.n - order)
+    return Structure(max(order, len(zeros)) + int(waiting), rank, delay, zeros)
 
-    def hankel(relation: Dynamics) -> Array:
+
+def _uncancelled(zeros: Array, poles: Array, surplus: int) -> Array:
+    """Drop up to `surplus` zeros, those that cancel a pole best: the order counts neither."""
+    if not len(zeros) or not surplus:
+        return zeros
+    distance = np.abs(zeros[:, None] - poles).min(axis=1)
+    # An unstable zero matters however weak its state is, unless the pole is all but on it.
+    distance[(np.abs(zeros) > 1) & (distance > CANCELLED)] = np.inf
+    limit = np.sort(np.append(distance, np.inf))[min(surplus, len(zeros))]
+    return zeros[~(distance < limit * (1 - 1e-9))]
+
+
+def _order(fitted: Delayed, draws: list[Delayed], depth: int) -> int:
+    """Count the states whose share of the response exceeds the error in it."""
+    fade = max(radius(fitted.core.A), 1.0) ** -np.arange(2.0 * depth)[:, None, None]
+
+    def hankel(relation: Delayed) -> Array:
         blocks = (relation.markov(2 * depth) * fade)[1 + np.add.outer(*[np.arange(depth)] * 2)]
-        return blocks.transpose(0, 2, 1, 3).reshape(depth * dynamics.p, -1)
+        return blocks.transpose(0, 2, 1, 3).reshape(depth * fitted.core.p, -1)
 
-    nominal = hankel(dynamics)
+    nominal = hankel(fitted)
     left, values, right = np.linalg.svd(nominal, full_matrices=False)
-    errors = [left.T @ (hankel(draw) - nominal) @ right.T / DRAW_STEP for draw in fit.draws]
+    errors = [left.T @ (hankel(draw) - nominal) @ right.T / DRAW_STEP for draw in draws]
     power = np.mean(np.square(errors), axis=0)
     left_over = np.sqrt([power[k:, k:].sum() for k in range(len(values))])
-    return int(np.clip(np.argmin(np.append(values > 1.5 * left_over, False)), 1, dynamics.n))
+    return max(int(np.argmin(np.append(values > 1.5 * left_over, False))), 1)
 
 
 def _normal_rank(fit: Fit) -> int:
-    response = fit.dynamics.response(POINTS)
+    response = fit.relation.response(POINTS)
     left, values, right = np.linalg.svd(response, full_matrices=False)
     floor = 10 * fit.precision * values[:, :1]
     if fit.draws:
@@ -83,13 +112,15 @@ def _normal_rank(fit: Fit) -> int:
 
 def _significant_markov(fit: Fit, count: int) -> Array:
     """Return the impulse response, with each entry zero until it first stands out."""
-    markov = fit.dynamics.markov(count)
+    markov = fit.relation.markov(count)
     if not fit.draws:
         return markov
     errors = np.array([draw.markov(count) - markov for draw in fit.draws]) / DRAW_STEP
     stands_out = np.abs(markov) > SIGNIFICANT * np.sqrt(np.mean(errors**2, axis=0))
-    peak = np.abs(fit.dynamics.markov(max(count, ORDER_DEPTH))).max(axis=0)
-    noise = np.sqrt(np.diag(fit.dynamics.noise))[:, None]
+    peak = np.abs(fit.relation.markov(max(count, ORDER_DEPTH + fit.relation.shift.max()))).max(
+        axis=0
+    )
+    noise = np.sqrt(np.diag(fit.relation.core.noise))[:, None]
     stands_out &= np.abs(markov) > np.minimum(FAINT * peak, noise / 2)
     return markov * np.logical_or.accumulate(stands_out, axis=0)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from .dynamics import Dynamics, powers, toeplitz
+from ..arrays import Array, root
+from .dynamics import Dynamics, powers, reach, toeplitz
 
-# States are of order one in the log. This prior on the oldest one is loose enough to leave
-# distant set points unbiased, and only tames modes that the window barely shows.
+# Before a window, the inputs may have been this many times their logged spread, which leaves
+# distant set points unbiased. Modes that only the noise drives keep their own size.
 STATE_PRIOR = 100.0
 # A longer window is not worth asking for once it could remove only this share of the noise
 # variance from predictions over the next LOOKAHEAD samples, or once the error is below round-off
@@ -28,6 +28,13 @@ class Estimate:
     spread: Array
 
 
+def state_prior(dynamics: Dynamics) -> Array:
+    """Return a root of the covariance of a state about which nothing has been measured yet."""
+    driven = STATE_PRIOR * np.column_stack([dynamics.B, dynamics.f])
+    disturbed = dynamics.K @ np.linalg.cholesky(dynamics.noise)
+    return root(reach(dynamics.A, np.hstack([driven, disturbed]))).T
+
+
 def estimate_state(dynamics: Dynamics, past: int) -> Estimate:
     """Return the best linear estimate of the state from the last `past` samples."""
     n, m, p = dynamics.n, dynamics.m, dynamics.p
@@ -39,12 +46,12 @@ def estimate_state(dynamics: Dynamics, past: int) -> Estimate:
     errors = -toeplitz(np.concatenate([direct[None], dynamics.C @ carried[:-1]]))
     by_sample = errors.reshape(past * p, past, 1 + m + p)[:, ::-1]
     seen = powers(dynamics.C, predictor.A, past).reshape(past * p, n)
-    prior = 0.0
-    whiten = np.eye(past * p)
     if dynamics.noise.any():
-        prior = 1 / STATE_PRIOR
-        whiten = np.kron(np.eye(past), np.linalg.inv(np.linalg.cholesky(dynamics.noise)))
-    oldest = np.linalg.pinv(np.vstack([whiten @ seen, prior * np.eye(n)]))
+        colour = np.linalg.cholesky(dynamics.noise)
+        whiten, prior = np.kron(np.eye(past), np.linalg.inv(colour)), state_prior(dynamics)
+        oldest = prior @ np.linalg.pinv(np.vstack([whiten @ seen @ prior, np.eye(prior.shape[1])]))
+    else:
+        whiten, oldest = np.eye(past * p), np.linalg.pinv(seen)
     spread = np.linalg.matrix_power(predictor.A, past) @ oldest
     blocks = carried.transpose(1, 0, 2) + np.tensordot(spread[:, : past * p] @ whiten, by_sample, 1)
     constant, lags = blocks[:, :, 0].sum(axis=1), blocks[:, :, 1:].reshape(n, past * (m + p))

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_trajectory, require_choice
 from ..errors import DataError
-from ..learning.learn import MAX_PAST, regressors, samples_needed
+from ..learning.deadtime import MAX_PAST
+from ..learning.survey import regressors, samples_needed
 from .sets import Box
 
 KINDS = ("binary", "multisine")

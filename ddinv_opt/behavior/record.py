@@ -1,0 +1,72 @@
+"""All that a behavior consists of, and the verdict on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from ..errors import DataError
+from ..experiment import Experiment
+from ..files.saved import Saved
+from ..learning.learn import learn
+from ..learning.survey import Choices
+from .validation import Validation
+from .verdict import Verdict, hold_out, pass_verdict
+
+# Rows named for each channel in the warning about bad values.
+MOST_NAMED = 5
+
+
+class Record:
+    """A model with the cleaned log behind it."""
+
+    def __init__(self, saved: Saved) -> None:
+        self.saved = saved
+        self.experiments, self.model = saved.experiments, saved.model
+
+    @classmethod
+    def learn(
+        cls, experiments: Sequence[Experiment], choices: Choices, tick: Callable[[float], None]
+    ) -> Record:
+        learnt = learn(experiments, choices, tick)
+        held = hold_out(learnt)
+        rows = () if held is None else (held.measured, held.predicted, held.restart)
+        return cls(
+            Saved(learnt.experiments, choices, learnt.model, learnt.outliers, learnt.scores, rows)
+        )
+
+    @cached_property
+    def held(self) -> Validation | None:
+        """The prediction of the log's last part from the rest."""
+        rows = self.saved.held
+        if rows is None:  # Not every file has it.
+            try:
+                choices = replace(self.saved.choices, delay=None)
+                return hold_out(learn(self.experiments, choices, lambda _: None))
+            except DataError:
+                return None
+        return Validation(*rows) if rows else None
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        needed = not (self.model.exact or self.model.doubts)
+        return pass_verdict(self.experiments, self.model, self.held if needed else None)
+
+    @property
+    def outliers(self) -> tuple[tuple[int, int, str], ...]:
+        """The experiment, the row and the channel's name of each value that was set aside."""
+        names = self.experiments[0].input_names + self.experiments[0].output_names
+        return tuple((bad.experiment, bad.row, names[bad.channel]) for bad in self.saved.outliers)
+
+
+def spell_outliers(outliers: Sequence[tuple[int, int, str]], experiments: int) -> str:
+    """Name the first few bad values of each channel."""
+    places: dict[str, list[str]] = {}
+    for index, row, name in outliers:
+        places.setdefault(name, []).append(f"{row}" + f" of experiment {index}" * (experiments > 1))
+    return "; ".join(
+        f"{name!r} at row {', '.join(rows[:MOST_NAMED])}"
+        + f" and {len(rows) - MOST_NAMED} more" * (len(rows) > MOST_NAMED)
+        for name, rows in places.items()
+    )

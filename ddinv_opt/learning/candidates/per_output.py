@@ -1,0 +1,42 @@
+"""Each output learnt alone, with its own order, dead times and noise.
+
+Outputs that share few modes, or whose dead times differ, need far fewer coefficients that way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ...model.delays import Delayed, side_by_side
+from ..drift import detrended
+from ..judge import judge
+from ..log import Log
+from ..proposal import Effort, Proposal
+from ..survey import Survey
+from . import box_jenkins, causal, reduced
+
+
+def propose(survey: Survey) -> Iterator[Proposal]:
+    if survey.log.runs.p == 1:
+        return
+    winners = []
+    for output in range(survey.log.runs.p):
+        alone = survey.of_output(output)
+        offers = [
+            item for method in (causal, reduced, box_jenkins) for item in method.propose(alone)
+        ]
+        winners.append(judge(alone, [detrended(item, alone.log) for item in offers]).winner)
+    yield _joined(winners)
+
+
+def _joined(parts: list[Proposal]) -> Proposal:
+    def refit(log: Log, effort: Effort) -> Proposal:
+        return _joined([part.refit(log.of_output(j), effort) for j, part in enumerate(parts)])
+
+    def draws() -> list[Delayed]:
+        # Rotated, so that the outputs' errors are independent.
+        each = [(drawn := part.draws())[j:] + drawn[:j] for j, part in enumerate(parts)]
+        return [side_by_side(together) for together in zip(*each, strict=True)]
+
+    relation = side_by_side([part.relation for part in parts])
+    return Proposal("per-output", relation, sum(part.parameters for part in parts), refit, draws)

@@ -1,0 +1,132 @@
+"""Spikes, fault codes and short dropouts: found, and replaced by what the rest of the log implies.
+
+A value is bad if a plain one-step predictor is surprised by it, and changing that value alone
+removes the surprise. A real step or impulse fails this test, because the plant answers to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ..arrays import Array
+from ..experiment import Experiment, with_signals
+from ..model.scaling import Scaling, choose_scaling
+from .deadtime import dead_times
+from .hankel import compress
+from .predictor import shows_feedthrough
+from .runs import Runs
+from .surprises import SURPRISING, Stretch, Surprises
+
+# A value this many spreads from its neighbours' median, or FAR from the log's, could spoil any
+# fit. It is left out of the first one, and must then prove itself.
+WILD = 4.0
+FAR = 30.0
+NEIGHBOURS = 21
+# The longest run of one repeated value that counts as a dropout, and of wild values.
+LONGEST_DROPOUT = 30
+LONGEST_FAULT = 400
+# Fewer samples than this cannot show what is usual.
+FEWEST_SAMPLES = 60
+ROUNDS = 4
+# The search stops after this many surprises in a row that no bad value explains.
+PATIENCE = 60
+
+
+class Outlier(NamedTuple):
+    """A value that was set aside. `channel` counts the inputs, then the outputs."""
+
+    experiment: int
+    row: int
+    channel: int
+    recorded: float
+
+
+def clean(
+    experiments: Sequence[Experiment],
+) -> tuple[tuple[Experiment, ...], tuple[Outlier, ...]]:
+    """Return the experiments with their bad values replaced, and those values."""
+    m, lengths = experiments[0].u.shape[1], [len(item) for item in experiments]
+    recorded = np.concatenate([np.hstack([item.u, item.y]) for item in experiments])
+    low, center, high = np.percentile(recorded, [10, 50, 90], axis=0)
+    # A channel that rests nine tenths of the time is known by its impulses alone.
+    rests = high == low
+    unit = np.where(rests, recorded.std(axis=0), (high - low) / 2.5)
+    if max(lengths) < FEWEST_SAMPLES or not unit.all():
+        return tuple(experiments), ()
+    signal, cuts = (recorded - center) / unit, np.cumsum(lengths)[:-1]
+    median = np.column_stack([median_filter(x, NEIGHBOURS, mode="mirror") for x in signal.T])
+    wild = (np.abs(signal - median) > WILD) | (np.abs(signal) > FAR)
+    wild[:, :m] &= ~rests[:m]
+    patched, suspects = signal.copy(), []
+    for channel, column in enumerate(wild.T):
+        for start, stop in np.flatnonzero(np.diff(column, prepend=0, append=0)).reshape(-1, 2):
+            if stop - start <= LONGEST_FAULT:
+                suspects.append(Stretch(channel, int(start), int(stop)))
+                sides = [k for k in (start - 1, stop) if 0 <= k < len(signal)]
+                patched[start:stop, channel] = signal[sides, channel].mean()
+    runs = Runs(tuple(np.split(patched, cuts)), Scaling(center, unit, m), True, False)
+    if _runs_away(runs):
+        return tuple(experiments), ()
+    prompt = np.zeros((runs.p, m), int)
+    if not suspects and not Surprises(runs, prompt, False).rows().size:
+        return tuple(experiments), ()
+
+    direct = bool(rests[:m].any()) or shows_feedthrough(compress(runs, 4), runs)
+    raw = replace(runs, signals=tuple(np.split(signal, cuts)))
+    for delayed in (False, True):
+        if suspects:
+            surprises = Surprises(runs, dead_times(raw) if delayed else prompt, direct)
+            suspects = surprises.unexplained(signal, suspects)
+            runs = replace(runs, signals=tuple(np.split(surprises.signal(), cuts)))
+    surprises = Surprises(runs, dead_times(runs), direct)
+    bad = _search(surprises, signal, suspects)
+    found = sorted((row, int(s.channel)) for s in bad for row in range(s.start, s.stop))
+    values, mended = recorded.copy(), surprises.signal() * unit + center
+    outliers, starts = [], np.append(0, cuts)
+    for row, channel in found:
+        index = int(np.searchsorted(cuts, row, "right"))
+        outliers.append(
+            Outlier(index, row - int(starts[index]), channel, float(recorded[row, channel]))
+        )
+        values[row, channel] = mended[row, channel]
+    parts = zip(experiments, np.split(values, cuts), strict=True)
+    return tuple(with_signals(item, v[:, :m], v[:, m:]) for item, v in parts), tuple(outliers)
+
+
+def _runs_away(runs: Runs) -> bool:
+    return choose_scaling([Experiment(s[:, : runs.m], s[:, runs.m :]) for s in runs.signals])[1]
+
+
+def _search(surprises: Surprises, recorded: Array, suspects: list[Stretch]) -> list[Stretch]:
+    """Fit, mend and look for more, in turn: bad values hide each other from a fit."""
+    settled = False
+    for _ in range(ROUNDS):
+        surprises.fit()
+        surprises.mend(suspects)
+        bad = [s for s in suspects if surprises.is_bad(s, recorded)]
+        surprises.restore(set(suspects) - set(bad), recorded)
+        taken = {(s.channel, row) for s in bad for row in range(s.start, s.stop)}
+        misses = 0
+        for row in surprises.rows():
+            if misses < PATIENCE and surprises.size(row) > SURPRISING:
+                options = surprises.causes(row, LONGEST_DROPOUT)
+                fresh = [
+                    s
+                    for s in options
+                    if not any((s.channel, k) in taken for k in range(s.start, s.stop))
+                ]
+                found = surprises.blame(fresh, recorded)
+                misses = 0 if found else misses + 1
+                if found:
+                    bad.append(found)
+                    taken |= {(found.channel, k) for k in range(found.start, found.stop)}
+        if bad == suspects and (settled or not bad):
+            break
+        settled, suspects = bad == suspects, bad
+    surprises.polish(suspects)
+    return suspects
