@@ -1,0 +1,36 @@
+"""What release d32fc1a made public. In released.json, * marks a keyword-only argument."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import typer
+
+import ddinv_opt as dd
+from ddinv_opt.cli import app
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_released_name_keeps_its_arguments_and_defaults(name):
+    owner, _, attribute = name.partition(".")
+    item, wanted = getattr(dd, owner), RELEASED["names"][name]
+    if attribute:
+        assert hasattr(item, attribute) or attribute in item.__annotations__
+        item = getattr(item, attribute, None)
+    found = [
+        p.name + "*" * (p.kind == p.KEYWORD_ONLY) + f"={p.default!r}" * (p.default is not p.empty)
+        for p in (inspect.signature(item).parameters.values() if wanted else ())
+        if p.name != "self"
+    ]
+    positional = [argument for argument in wanted if "*" not in argument]
+    assert found[: len(positional)] == positional and set(wanted) <= set(found)
+    assert all("=" in argument for argument in set(found) - set(wanted))
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_a_released_command_keeps_its_flags(command):
+    options = typer.main.get_command(app).commands[command].params
+    assert set(RELEASED["flags"][command]) <= {flag for item in options for flag in item.opts}
