@@ -58,7 +58,7 @@ def _row(name: str, snr_db: float) -> list[str]:
     return [name, f"{snr_db} dB", *cells, f"{medians[0] / medians[1:].min() - 1:+.1%}"]
 
 
-def noise(_peers: str | None) -> None:
+def noise(_options: object) -> None:
     rows: Iterator[list[str]] = (_row(name, snr) for name in SETTINGS for snr in (40, 20, 10))
     header = ("plant", "noise", "default", "subspace", "tuned DeePC", "default over the best other")
     table(f"Closed-loop cost: median / worst of {SEEDS} seeds", header, rows)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import time
 import warnings
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
 import ddinv_opt as dd
-from loop import table
+from beside import beside
+from loop import duration, table
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "recordings"
 COLUMNS = {
     "daisy_dryer.dat": ([0], [1]),
     "daisy_CD_player_arm.dat": ([0, 1], [2, 3]),
     "epfl_laserbeam.mat": (["u"], ["y"]),
     "tclab_step.xlsx": ([1], [2]),
+    "daisy_flutter.dat": ([0], [1]),
+    "daisy_glassfurnace.dat": ([1, 2, 3], [4, 5, 6, 7, 8, 9]),
+    "armadillo.csv": ([1, 2, 3], [4]),
 }
 UNSCORED = 20
 
@@ -25,23 +30,30 @@ def _fit(true: np.ndarray, found: np.ndarray) -> str:
     return ", ".join(f"{fit:.1f}" for fit in fits)
 
 
-def _row(name: str) -> list[str]:
-    log = dd.read_experiment(FOLDER / name, inputs=COLUMNS[name][0], outputs=COLUMNS[name][1])
+def _row(path: Path) -> list[object]:
+    log = dd.read_experiment(path, inputs=COLUMNS[path.name][0], outputs=COLUMNS[path.name][1])
     cut = int(0.6 * len(log))
     past, u, y = (log.u[:cut], log.y[:cut]), log.u[cut:], log.y[cut:]
-    behavior = dd.Behavior(dd.Experiment(*past))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The last .* undetermined|The log is poor")
-        recovered = dd.invert(behavior, y, *past)[: len(u) - UNSCORED]
-    return [name, _fit(y, behavior.predict(u, *past)), _fit(u[:-UNSCORED], recovered)]
+    behavior, recovered, covered = dd.Behavior(dd.Experiment(*past)), "-", "-"
+    if behavior.invertible:
+        recovered = _fit(u[:-UNSCORED], dd.invert(behavior, y, *past)[: len(u) - UNSCORED])
+    start = time.perf_counter()
+    dd.Behavior(log).report()
+    seconds = time.perf_counter() - start
+    return [_fit(y, behavior.predict(u, *past)), recovered, covered, seconds]
 
 
-def recordings(_peers: str | None) -> None:
-    if not FOLDER.is_dir():
-        print("\nThe recordings are skipped: ../shared/recordings is not here.")
+def measure(folder: str) -> dict[str, list[object]]:
+    warnings.simplefilter("ignore", dd.DdinvWarning)
+    return {name: _row(Path(folder, name)) for name in COLUMNS if Path(folder, name).exists()}
+
+
+def recordings(options: Namespace) -> None:
+    if options.recordings is None:
+        print("\nThe recordings are skipped: give their folder with --recordings.")
         return
-    table(
-        "Fit on the last 40%",
-        ("recording", "predicted output", "recovered input"),
-        map(_row, COLUMNS),
-    )
+    folder = str(options.recordings.resolve())
+    header = ("recording", "predicted output", "recovered input", "covered", "learning and report")
+    for title, rows in beside(options.baseline, measure, folder):
+        cells = ([name, *row[:-1], duration(row[-1])] for name, row in rows.items())
+        table(f"Fit on the last 40%{title}", header, cells)

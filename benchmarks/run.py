@@ -15,6 +15,7 @@ SECTIONS = {
     "sweep": "speed",
     "noise": "noise",
     "recordings": "recordings",
+    "families": "trust",
     "scale": "scale",
     "soak": "scale",
 }
@@ -25,6 +26,10 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument(
         "--peers", metavar="PYTHON", help="an interpreter that has peers.txt installed"
+    )
+    parser.add_argument("--recordings", metavar="DIR", type=Path, help="the public recordings")
+    parser.add_argument(
+        "--baseline", metavar="DIR", type=Path, help="a checkout of another release, to run beside"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
@@ -39,7 +44,7 @@ def main() -> None:
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "cvxpy", "osqp", "daqp"))
     print(f"{platform.machine()}, Python {platform.python_version()}, {packages}")
     for section in arguments.sections or SECTIONS:
-        getattr(importlib.import_module(SECTIONS[section]), section)(arguments.peers)
+        getattr(importlib.import_module(SECTIONS[section]), section)(arguments)
 
 
 if __name__ == "__main__":

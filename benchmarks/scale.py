@@ -75,7 +75,7 @@ def _growth(label: str, small: tuple[float, float], large: tuple[float, float]) 
     ]
 
 
-def scale(_peers: str | None) -> None:
+def scale(_options: object) -> None:
     def rows():
         for name, snr in (("four_tank", None), ("flexible_transmission", None), ("wood_berry", 20)):
             label = f"feedforward, {name}, {_noise(snr)}, 10,000 samples"
@@ -130,7 +130,7 @@ def _soak(solver: str) -> list[str]:
     ]
 
 
-def soak(_peers: str | None) -> None:
+def soak(_options: object) -> None:
     header = (
         "solver",
         "worst excess",

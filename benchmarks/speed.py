@@ -6,6 +6,7 @@ import json
 import subprocess
 import time
 import tracemalloc
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -90,7 +91,8 @@ def _peak_memory(case: Case, make: Callable[[], Policy]) -> str:
     return f"{peak / 1e6:.1f} MB"
 
 
-def step(peers: str | None) -> None:
+def step(options: Namespace) -> None:
+    peers = options.peers
     compare("Four tanks, exact data, with preview", {}, None)
     compare("Four tanks, exact data, set point only", {"preview": False}, None)
     if peers:
@@ -116,7 +118,7 @@ def _sizes() -> Iterator[tuple[str, Case]]:
         yield f"log of {samples:,}", replace(usual, samples=samples)
 
 
-def sweep(_peers: str | None) -> None:
+def sweep(_options: object) -> None:
     def row(label: str, case: Case) -> list[str]:
         behavior, m, box = learn(case), case.plant.m, dd.Box(-case.limit, case.limit)
         total = dd.Polytope([np.ones(m), -np.ones(m)], [0.75 * m * case.limit] * 2)

@@ -1,0 +1,113 @@
+"""Seeded random plants with the logs that people really have. It does not import ddinv_opt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import toeplitz
+from scipy.optimize import lsq_linear
+from scipy.signal import lfilter
+
+FAMILIES = (
+    "dead time",
+    "integrator",
+    "resonance",
+    "oversampled",
+    "coloured noise",
+    "quantised",
+    "feedback",
+    "spikes",
+    "many outputs",
+    "short log",
+)
+
+
+@dataclass(frozen=True)
+class Rig:
+    """A true plant as one (numerator, denominator) per output and input, with a log of it."""
+
+    paths: list[list[tuple[np.ndarray, np.ndarray]]]
+    u: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray
+    reference: np.ndarray
+
+    def respond(self, u: np.ndarray) -> np.ndarray:
+        return respond(self.paths, u)
+
+    def best_error(self) -> float:
+        """Return the RMS error of the true optimum within |u| <= 1."""
+        rows = len(self.reference)
+        impulse, zeros = np.eye(1, rows)[0], np.zeros(rows)
+        G = np.block([[toeplitz(lfilter(*h, impulse), zeros) for h in row] for row in self.paths])
+        wanted = self.reference.T.ravel()
+        u = lsq_linear(G, wanted, (-1, 1), tol=1e-4, max_iter=30).x
+        return rms(G @ u - wanted)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def respond(paths: list, u: np.ndarray) -> np.ndarray:
+    return np.column_stack([sum(map(lambda h, x: lfilter(*h, x), row, u.T)) for row in paths])
+
+
+def _path(random: np.random.Generator, family: str, lag: float, dead: int) -> tuple:
+    poles = list(np.exp(-1 / (lag * random.uniform(0.1, 1, random.integers(1, 4)) ** 2 + 0.3)))
+    poles[0] = np.exp(-1 / lag)
+    if family == "resonance":
+        pair = np.exp(random.uniform(0.2, 1.2) * (1j - random.uniform(0.01, 0.1)))
+        poles = [*poles[1:], pair, pair.conjugate()]
+    a = np.poly(poles).real
+    zero = random.uniform(-0.8, 0.6) * (len(poles) > 1)
+    b = np.append(np.zeros(dead + 1), [1, -zero]) * a.sum() / (1 - zero)
+    b *= random.choice([-1, 1]) * random.uniform(0.5, 2)
+    return (b / 20, np.convolve(a, [1, -1])) if family == "integrator" else (b, a)
+
+
+def _under_control(random: np.random.Generator, path: tuple, lag: float, moves: np.ndarray):
+    """Return u, y and the noise level under PI control with a wandering load."""
+    b, a = path
+    gain = random.uniform(0.3, 0.8) * a.sum() / b.sum()
+    top, bottom = gain * np.array([1 + 0.5 / lag, -1]), np.array([1.0, -1])
+    noise = 0.02 * random.standard_normal(len(moves))
+    load = lfilter([0.005], [1, -0.99], random.standard_normal(len(moves)))
+    outside = noise + lfilter(b, a, load)
+    loop = np.polynomial.polynomial.polyadd(np.convolve(a, bottom), np.convolve(b, top))
+    u = lfilter(np.convolve(a, top), loop, moves - outside)
+    return u[:, None], (lfilter(b, a, u) + outside)[:, None], np.array([0.02])
+
+
+def rig(family: str, seed: int) -> Rig:
+    """Return one plant of a family, its log at 20 to 40 dB, and a reference of three steps."""
+    random = np.random.default_rng([FAMILIES.index(family), seed])
+    m, p = (2, int(random.integers(3, 7))) if family == "many outputs" else (1, 1)
+    lag = random.uniform(60, 150) if family == "oversampled" else random.uniform(3, 20)
+    dead = int(random.integers(20, 150) if family == "dead time" else random.integers(3))
+    samples = {"short log": int(random.integers(80, 200)), "many outputs": 800}.get(family, 2000)
+    hold = 2 if family == "resonance" else max(int(lag * random.uniform(0.2, 0.6)), 1)
+    paths = [[_path(random, family, lag, dead) for _ in range(m)] for _ in range(p)]
+    u = np.repeat(random.choice([-1.0, 1.0], (samples, m)), hold, axis=0)[:samples]
+    y = respond(paths, u)
+    size = np.ones(p) if family == "integrator" else y.std(axis=0)
+    noise, white = size * 10 ** -random.uniform(1, 2), random.standard_normal(y.shape)
+    if family == "coloured noise":
+        pole = random.uniform(0.8, 0.995)
+        white = 0.95 * lfilter([np.sqrt(1 - pole**2)], [1, -pole], white, axis=0)
+        white += 0.3 * random.standard_normal(y.shape)
+    y = y + noise * white * (0.2 if family == "quantised" else 1)
+    if family == "quantised":
+        y = np.round(y / (3.4 * noise)) * 3.4 * noise
+    if family == "spikes":
+        for row in random.integers(0, samples, random.integers(1, 12)):
+            y[row : row + random.choice([1, 1, 4])] = random.choice([-9999, 85, -20, 5 * size[0]])
+    if family == "feedback":
+        moves = np.repeat(random.choice([-0.5, 0.5], samples), int(6 * lag))[:samples]
+        u, y, noise = _under_control(random, paths[0][0], lag, moves * (seed % 4 > 0))
+    stay = int(np.clip(4 * lag, 50, 150))
+    steady = [[b.sum() / a.sum() if family != "integrator" else 2 for b, a in row] for row in paths]
+    level = np.array(steady) @ random.uniform(0.2, 0.4, m)
+    reference = np.repeat([0 * level, level, -level / 2], [dead + stay // 2, stay, stay], axis=0)
+    return Rig(paths, u + 5, y + 20, noise, reference)
