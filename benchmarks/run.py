@@ -16,6 +16,7 @@ SECTIONS = {
     "noise": "noise",
     "recordings": "recordings",
     "families": "trust",
+    "loops": "loops",
     "scale": "scale",
     "soak": "scale",
 }

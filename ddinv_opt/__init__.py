@@ -21,6 +21,7 @@ _HOMES = {
     "Experiment": "experiment",
     "InfeasibleError": "errors",
     "InputEstimator": "online.estimator",
+    "Margins": "online.margins",
     "NotInvertibleError": "errors",
     "Plan": "planning.plan",
     "Polytope": "planning.sets",
@@ -35,6 +36,8 @@ _HOMES = {
     "invert": "planning.inversion",
     "read_experiment": "files.logs",
     "read_experiments": "files.logs",
+    "Run": "online.simulation",
+    "simulate": "online.simulation",
     "undetermined_samples": "planning.inversion",
 }
 __all__ = list(_HOMES)
@@ -56,7 +59,10 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .model.bases import Basis as Basis
     from .online.controller import Controller as Controller
     from .online.estimator import InputEstimator as InputEstimator
+    from .online.margins import Margins as Margins
     from .online.observer import DisturbanceObserver as DisturbanceObserver
+    from .online.simulation import Run as Run
+    from .online.simulation import simulate as simulate
     from .planning.excitation import excitation as excitation
     from .planning.feedforward import feedforward as feedforward
     from .planning.inversion import invert as invert

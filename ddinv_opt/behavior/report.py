@@ -169,8 +169,7 @@ def make_report(record: Record) -> Report:
     while depth > model.past and runs.windows(depth) <= model.m * (depth + 1):
         depth -= 1
     values = np.linalg.svd(compress(runs, model.past).R, compute_uv=False)
-    point = model.equilibria[0] * model.scaling.unit + model.scaling.center
-    point = point if model.offset else np.zeros(len(point))
+    point = model.operating_point
     return Report(
         usable=not verdict.reasons,
         reasons=verdict.reasons,

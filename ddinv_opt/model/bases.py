@@ -51,11 +51,11 @@ def correction_size(model: Model) -> int:
     return model.dynamics.n + model.m + 2 * model.p
 
 
-def weave(model: Model, samples: int) -> Weave:
-    """Extend the relation over `samples` samples."""
+def weave(model: Model, samples: int, by_state: bool = False) -> Weave:
+    """Extend the relation over `samples` samples. `by_state` puts the state first in g."""
     dyn = model.dynamics
     n, m, p = dyn.n, dyn.m, dyn.p
-    fixed = model.span.shape[1]
+    fixed = n if by_state else model.span.shape[1]
     size = fixed + samples * m
     width = size + 1 + correction_size(model)
     one, kick, first_y, on_u, on_y = np.split(
@@ -65,7 +65,7 @@ def weave(model: Model, samples: int) -> Weave:
     if radius(dyn.A) > GROWING:
         feedback = kalman_gain(dyn.A.T, dyn.B.T, dyn.C.T @ dyn.C + 1e-6 * np.eye(n), np.eye(m)).T
     x = np.outer(model.state @ model.origin, one)
-    x[:, :fixed] = model.state @ model.span
+    x[:, :fixed] = np.eye(n) if by_state else model.state @ model.span
     x_bias, y_bias = np.outer(dyn.f, one) + dyn.B @ on_u, np.outer(dyn.d, one) + dyn.D @ on_u + on_y
     U, Y = np.empty((samples, m, width)), np.empty((samples, p, width))
     for k in range(samples):

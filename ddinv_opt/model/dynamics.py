@@ -54,9 +54,15 @@ class Dynamics:
 
     def response(self, points: Array) -> Array:
         """Return the transfer matrix at each of the complex `points`."""
-        return np.array(
-            [self.C @ np.linalg.solve(z * np.eye(self.n) - self.A, self.B) + self.D for z in points]
-        )
+        return self.C @ resolvent(self.A, self.B, points) + self.D
+
+    def waiting(self) -> Array:
+        """Return, for each state, the input that it merely delays, or -1."""
+        step, source = np.hstack([self.A, self.B]), np.append([-1] * self.n, np.arange(self.m))
+        copies = (np.count_nonzero(step, axis=1) == 1) & (step.sum(axis=1) == 1)
+        for k in np.flatnonzero(copies & ~self.K.any(axis=1) & (self.f == 0)):
+            source[k] = source[step[k].argmax()]
+        return source[: self.n].astype(int)
 
     def simulate(self, x: Array, u: Array) -> Array:
         """Return the noise-free outputs under `u` from the state `x`."""
@@ -74,6 +80,19 @@ def powers(C: Array, A: Array, count: int) -> Array:
         if len(stack) < count * len(C):
             jump = jump @ jump
     return stack[: count * len(C)].reshape(count, *C.shape)
+
+
+def resolvent(A: Array, B: Array, points: Array) -> Array:
+    """Return (z I - A)^-1 B for each z in `points`."""
+    if not len(A):
+        return np.zeros((len(points), *B.shape), complex)
+    T, Z = scipy.linalg.schur(A, output="complex")
+    X = np.repeat((Z.conj().T @ B)[:, None], len(points), axis=1)
+    flat = X.reshape(len(A), -1)
+    for k in range(len(A) - 1, -1, -1):
+        flat[k] += T[k, k + 1 :] @ flat[k + 1 :]
+        X[k] /= (points - T[k, k])[:, None]
+    return (Z @ flat).reshape(X.shape).transpose(1, 0, 2)
 
 
 def toeplitz(markov: Array) -> Array:

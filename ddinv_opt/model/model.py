@@ -173,6 +173,12 @@ class Model:
         directions = np.linalg.qr(pair @ right[rank:].T)[0]
         return point - directions @ (directions.T @ point), directions
 
+    @property
+    def operating_point(self) -> Array:
+        """The steady [u, y] nearest to the log's mean, or zeros if there is no operating point."""
+        point = self.equilibria[0] * self.scaling.unit + self.scaling.center
+        return point if self.offset else np.zeros(len(point))
+
     def steady(self, u: Array | None, y: Array | None) -> tuple[Array, Array, bool]:
         """Return the steady u and y nearest to those given, and whether they meet them."""
         m, scaling = self.m, self.scaling

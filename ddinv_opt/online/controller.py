@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import copy
+from collections import deque
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_sample, hold, require_choice
+from ..arrays import Array, as_positive, as_sample, require_choice
 from ..errors import DataError, InfeasibleError, SolverError, warn
-from ..model.model import require_in_scale
-from ..planning.condensed import Condensed
-from ..planning.ending import Regulator
-from ..planning.extras import Extras
-from ..planning.plan import Plan, Status
-from ..planning.tracker import Tracker, packed_reference
+from ..model.model import TOO_LARGE, require_in_scale
+from ..planning.plan import Plan
+from ..planning.tracker import Tracker, compiled, packed_reference
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
+from .margins import Margins
 from .memory import Memory, Progress
-from .offsets import SteadyInput
+from .parts import Parts
+from .tuning import tune
+from .upsets import fallback, handed_over, require_same_plant, surprise
 
 _FLOAT = np.dtype(float)
+# Samples kept for `surprise`, and from which `switch` starts another model's estimate.
+REMEMBERED = 512
+# A pole of the loop beyond this is no round-off of one on the unit circle.
+UNSTABLE = 1 + 1e-6
 
 
 class Controller:
@@ -38,6 +45,9 @@ class Controller:
     on_failure : {"raise", "fallback"}
         With "fallback", an infeasible or unfinished solve returns the next input of the last good
         plan, within the input and rate limits, and `plan.status` is "fallback".
+    bandwidth : float, optional
+        How fast the disturbance estimate follows, in radians per sample. Default: as fast as
+        wide `margins` and a calm input allow.
 
     Examples
     --------
@@ -52,61 +62,83 @@ class Controller:
         offset_free: bool = False,
         feedthrough: bool = False,
         on_failure: str = "raise",
+        bandwidth: float | None = None,
     ) -> None:
-        if not isinstance(tracker, Tracker):
-            raise DataError(
-                f"tracker is a {type(tracker).__name__}; pass Tracker(behavior, horizon)."
-            )
         require_choice(on_failure, "on_failure", ("raise", "fallback"))
-        self._tracker, self._core = tracker, tracker._core
-        design = self._core.design
-        self._model = model = design.model
-        require_feedthrough_flag(model, feedthrough)
+        if bandwidth is not None and (as_positive(bandwidth, "bandwidth") > 2 or not offset_free):
+            raise DataError(
+                f"bandwidth is {bandwidth!r}. It is that of the offset estimate, in radians per "
+                "sample: give at most 2, together with offset_free=True."
+            )
+        self._settings = (bool(offset_free), bool(feedthrough), bandwidth)
         self._feedthrough, self._raises = bool(feedthrough), on_failure == "raise"
-        self._memory = Memory(model, bool(offset_free), self._feedthrough)
-        self._ending = self._steadied() if offset_free else None
-        pulls = offset_free and (self._ending is not None or design.weights.input.any())
-        self._steady = SteadyInput(design, self._ending) if pulls else None
-        self._plain = self._steady is None and not len(design.known)
-        self._y_shape = (model.p,)
+        self._adopt(tracker)
         self._progress: Progress | None = None
         self._plan: Plan | None = None
         self._missing: Array | None = None
+        self._recent: deque[Array] = deque(maxlen=REMEMBERED)
         self._warned = False
 
-    def _steadied(self) -> Array | None:
-        """Add a final cost if the loop would not settle without one, and return it."""
-        core = self._core
-        regulator = Regulator(core.design)
-        if core.has_extras:
-            if regulator.radius(core.samples) > 1 + 1e-6:
-                warn(
-                    "Apart from its limits and extra terms, this loop is unstable, so it may not "
-                    "settle. Lengthen the horizon, or add an input_weight."
-                )
-            return None
-        ending = regulator.ending(core.samples)
-        if ending is not None:
-            self._core = Condensed(
-                core.design,
-                Extras(),
-                core.samples,
-                core.samples,
-                solver=core.solver,
-                budget=core.engine.budget,
-                cautious=True,
-                ending=ending,
+    def _adopt(self, tracker: Tracker) -> None:
+        """Tune the loop for a tracker. If this raises, nothing has changed."""
+        core = compiled(tracker)
+        model = core.design.model
+        require_feedthrough_flag(model, self._feedthrough)
+        tuning = tune(core.design, core.samples, *self._settings, core.has_extras)
+        if tuning.law.radius > UNSTABLE:
+            warn(
+                "Apart from its limits and any extra terms, this loop is unstable: it grows "
+                f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
+                "input_weight, or use offset_free=True."
             )
-        return ending
+        self._core = core.variant(tuning.design, tuning.ending)
+        self._memory = Memory(model, tuning.bandwidth, self._feedthrough)
+        self._tracker, self._tuning, self._model = tracker, tuning, model
+        self._steady, self._y_shape = tuning.steady, (model.p,)
+        self._plain = self._steady is None and not len(core.design.known)
+        self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
+        self.__dict__.pop("margins", None)
 
     @property
     def spectral_radius(self) -> float:
         """The factor by which the nominal loop settles per sample, while no limit binds.
 
         Above 1 the input drifts to a limit: lengthen the horizon, add an `input_weight`, or use
-        `offset_free`. Extra terms and the charge for uncertainty are left out of this figure.
+        `offset_free`. It says nothing of a plant that differs from the log; `margins` does.
         """
-        return Regulator(self._core.design).radius(self._core.samples, self._ending)
+        return self._tuning.law.radius
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The gain and delay that the whole loop can stand. Extra terms are left out of it."""
+        return self._tuning.loop(self._memory).margins(self._core.design.chosen)
+
+    @property
+    def bandwidth(self) -> float | None:
+        """That of the offset estimate, in radians per sample: as given, or as chosen."""
+        return self._tuning.bandwidth
+
+    @property
+    def rate_weight(self) -> Array:
+        """The weight on each chosen input's moves, in the user's units: as given, or as chosen."""
+        return self._core.design.rate_weight
+
+    @property
+    def surprise(self) -> Array:
+        """The RMS prediction error of the last 64 samples over that in the log, shape `(p,)`.
+
+        It is near 1 while the plant is the logged one. Above 2, the plant has changed.
+        """
+        return surprise(self._model, self._memory, list(self._recent))
+
+    def switch(self, tracker: Tracker) -> None:
+        """Go on with other weights, limits or behavior, keeping what the loop has estimated."""
+        old, memory, progress = self._core.design, self._memory, self._progress
+        require_same_plant(old, compiled(tracker).design)
+        self._adopt(tracker)
+        if progress is not None and self._model is not old.model:
+            self._progress = handed_over(progress, list(self._recent), memory, self._memory)
+            self._recent.clear()
 
     @property
     def plan(self) -> Plan | None:
@@ -125,6 +157,7 @@ class Controller:
         """
         self._progress = Progress(self._memory.start(u_past, y_past))
         self._plan, self._missing, self._warned = None, None, False
+        self._recent.clear()
 
     def step(
         self,
@@ -161,7 +194,7 @@ class Controller:
             type(y) is np.ndarray
             and y.shape == self._y_shape
             and y.dtype is _FLOAT
-            and np.vdot(y, y) < self._tracker._largest
+            and np.vdot(y, y) < self._largest
         ):
             y, missing = self._checked_output(y)
         else:
@@ -180,11 +213,12 @@ class Controller:
             if self._raises:
                 progress.failed, self._plan = vector, None
                 raise
-            plan = self._fallback(question, progress.ahead)
+            plan = fallback(self._core, question, progress.ahead)
         u = plan.u[0].copy()
         vector[self._memory.u] = u
         progress.vector, progress.fresh, progress.ahead = vector, False, plan._inputs
         self._plan = plan
+        self._recent.append(vector)
         if missing is not None and not self._warned:
             self._warned = True
             warn(
@@ -200,7 +234,7 @@ class Controller:
         outputs are the chosen inputs. A zero state is this controller as it stands now. The block
         always takes y(k), and with `feedthrough` delays it itself.
         """
-        return make_iosystem(self, name)
+        return make_iosystem(parts_of(copy.deepcopy(self)), name)
 
     def _checked_output(self, y: ArrayLike) -> tuple[Array, Array | None]:
         sample = as_sample(y, "y", self._model.p, gaps=True)
@@ -261,7 +295,7 @@ class Controller:
             packed = packed_reference(reference, rows, self._model.p)
             if packed is not None:
                 question = np.frombuffer(history.tobytes() + packed + correction.tobytes())
-                if np.vdot(question, question) < self._tracker._largest:
+                if np.vdot(question, question) < self._largest:
                     return question
         ahead = design.reference(reference, rows)
         wanted, future = (
@@ -274,20 +308,26 @@ class Controller:
             correction = np.concatenate((correction, goal))
         return np.concatenate((history, ahead, correction, wanted, future), None)
 
-    def _fallback(self, question: Array, ahead: Array | None) -> Plan:
-        """Return the rest of the last plan, or else the last input held, within the limits."""
-        model, design, layout = self._model, self._core.design, self._core.layout
-        history = question[: layout.ends[0]]
-        last = model.split(history)[0][-1]
-        rest = (
-            last[None]
-            if ahead is None
-            else hold(ahead.reshape(-1, model.m), layout.samples + 1)[1:]
-        )
-        u = np.clip(
-            hold(rest, layout.samples), design.actuators.level.lower, design.actuators.level.upper
-        )
-        u[:, design.known] = question[layout.ends[3] :].reshape(layout.samples, len(design.known))
-        design.actuators.mend(u, last)
-        answer = (u.ravel(), model.predict(history, u).ravel)
-        return self._core.finish(question, answer, 0, Status.FALLBACK)
+
+def parts_of(controller: Controller) -> Parts:
+    """Return what a controller is made of, as it stands. This is the other files' only way in."""
+    if not isinstance(controller, Controller):
+        raise DataError(f"controller is a {type(controller).__name__}; pass Controller(tracker).")
+    memory = controller._memory
+
+    def step_from(progress: Progress, *arguments: Any, **options: Any) -> Progress:
+        controller._progress = progress
+        controller.step(*arguments, **options)
+        return progress
+
+    return Parts(
+        controller,
+        controller._tracker.behavior,
+        controller._core,
+        memory,
+        controller._steady,
+        controller._feedthrough,
+        not controller._raises,
+        controller._progress or Progress(memory.start(None, None)),
+        step_from,
+    )

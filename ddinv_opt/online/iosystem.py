@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DataError, InfeasibleError, SolverError
 from .memory import Progress
+from .parts import Parts
 
 # python-control evaluates a block several times per sample, and needs the very same answer.
 REMEMBERED = 8
 
 
-def make_iosystem(controller: Any, name: str) -> Any:
+def make_iosystem(parts: Parts, name: str) -> Any:
     """Return the block. See `Controller.as_iosystem`."""
     try:
         import control
@@ -23,7 +23,7 @@ def make_iosystem(controller: Any, name: str) -> Any:
         raise DataError(
             "as_iosystem needs python-control. Install it with: pip install control"
         ) from None
-    block, design = _Block(controller), controller._core.design
+    block, design = _Block(parts), parts.core.design
     # A dot separates a system from its signal in python-control.
     inputs = [name.replace(".", "_") for name in design.input_names]
     outputs = [name.replace(".", "_") for name in design.output_names]
@@ -39,45 +39,53 @@ def make_iosystem(controller: Any, name: str) -> Any:
 
 
 class _Block:
-    """The state is [fresh, memory, planned inputs, y(k-1)], less its value at the start."""
+    """The state is what the next step needs of the memory, less its value at the start.
 
-    def __init__(self, controller: Any) -> None:
-        self._worker = worker = copy.deepcopy(controller)
-        self._design, memory = worker._core.design, worker._memory
-        progress = worker._progress or Progress(memory.start(None, None))
-        last_y = (
-            progress.vector[memory.last_y] if progress.fresh else memory.to_output @ progress.vector
+    It holds no flag and no constant, so that the block is smooth there and can be linearised.
+    With a fallback, the last plan follows.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts, memory, start = parts, parts.memory, parts.coming()
+        index = np.arange(memory.size)
+        self._kept = np.append(index[memory.history][1:], index[memory.estimate])
+        self._ahead = parts.core.samples * parts.core.design.model.m * parts.falls_back
+        ahead = parts.progress.ahead
+        self.origin = self._pack(start, start[memory.last_u] if ahead is None else ahead)
+        self._answers: dict[bytes, Progress] = {}
+
+    def _pack(self, vector: Array, ahead: Any) -> Array:
+        return np.append(vector[self._kept], np.resize(ahead, self._ahead))
+
+    def _step(self, x: Array, signals: Array) -> Progress:
+        parts, state = self._parts, self.origin + x
+        y, reference, known = np.split(
+            np.array(signals, float), np.arange(1, 3) * parts.core.design.model.p
         )
-        self.origin = self._pack(progress, last_y)
-        self._answers: dict[bytes, tuple[Array, Progress]] = {}
-
-    def _pack(self, progress: Progress, y: Array) -> Array:
-        ahead, worker = progress.ahead, self._worker
-        if ahead is None:
-            ahead = np.tile(progress.vector[worker._memory.last_u], worker._core.samples)
-        return np.concatenate([[progress.fresh], progress.vector, ahead, y])
-
-    def _step(self, x: Array, signals: Array) -> tuple[Array, Progress]:
-        worker, p = self._worker, self._design.model.p
-        state, signals = self.origin + x, np.array(signals, dtype=float)
-        if worker._feedthrough:
-            signals[:p] = state[-p:]
-        key = state.tobytes() + signals.tobytes()
+        vector = np.eye(1, parts.memory.size)[0]
+        vector[self._kept], ahead = np.split(state, [len(self._kept)])
+        if parts.feedthrough:
+            y = vector[parts.memory.last_y]
+        key = np.concatenate([state, y, reference, known]).tobytes()
         if key not in self._answers:
-            vector, ahead = np.split(state[1:-p], [worker._memory.size])
-            worker._progress = progress = Progress(vector, bool(state[0]), ahead)
-            y, reference, known = np.split(signals, [p, 2 * p])
-            u = worker.step(y, reference, known=known if len(known) else None)
-            self._answers = {**dict(list(self._answers.items())[-REMEMBERED:]), key: (u, progress)}
+            start = Progress(vector, True, ahead if len(ahead) else None)
+            after = parts.step_from(start, y, reference, known=known if len(known) else None)
+            self._answers = {**dict(list(self._answers.items())[-REMEMBERED:]), key: after}
         return self._answers[key]
 
     def update(self, _time: float, x: Array, signals: Array, _parameters: object) -> Array:
-        return self._pack(self._step(x, signals)[1], signals[: self._design.model.p]) - self.origin
+        memory, progress = self._parts.memory, self._step(x, signals)
+        vector = progress.vector.copy()
+        if self._parts.feedthrough:
+            y = signals[: len(memory.to_output)]
+            vector[memory.y] = np.where(np.isfinite(y), y, memory.to_output @ vector)
+        return self._pack(memory.advanced(vector), progress.ahead) - self.origin
 
     def output(self, _time: float, x: Array, signals: Array, _parameters: object) -> Array:
+        chosen = self._parts.core.design.chosen
         try:
-            return self._step(x, signals)[0][self._design.chosen]
+            return self._step(x, signals).vector[self._parts.memory.u][chosen]
         except (InfeasibleError, SolverError):
             # An interconnection first tries signals that are not final. If the final ones fail
             # too, `update` raises for the same sample.
-            return np.zeros(len(self._design.chosen))
+            return np.zeros(len(chosen))

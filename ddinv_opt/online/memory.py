@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,20 +33,20 @@ class Progress:
 class Memory:
     """At sample k the vector is [1, u_past, y_past, y(k), u(k), estimate].
 
-    The signals are in the user's units. With `offset_free`, the estimate is the scaled state and
+    The signals are in the user's units. With a `bandwidth`, the estimate is the scaled state and
     disturbances of `Offsets`, given everything before k. `to_output @ vector` predicts y(k), and
     `to_correction @ vector` is what the plan must know beyond the window.
     """
 
-    def __init__(self, model: Model, offset_free: bool, feedthrough: bool) -> None:
+    def __init__(self, model: Model, bandwidth: float | None, feedthrough: bool) -> None:
         dyn, scaling = model.dynamics, model.scaling
         m, p, n, past = model.m, model.p, dyn.n, model.past
-        self._model, self._offsets = model, Offsets.of(model) if offset_free else None
+        self._model, self._offsets = model, Offsets.of(model, bandwidth) if bandwidth else None
         middle, end = 1 + past * m, 1 + past * (m + p)
         self.history, self.y, self.u = slice(end), slice(end, end + p), slice(end + p, end + p + m)
         self.last_u, self.last_y = slice(middle - m, middle), slice(end - p, end)
-        self._estimate = slice(self.u.stop, self.u.stop + (n + p) * offset_free)
-        self.size = self._estimate.stop
+        self.estimate = slice(self.u.stop, self.u.stop + (n + p) * bool(bandwidth))
+        self.size = self.estimate.stop
         index = np.arange(self.size)
         self._older = np.concatenate(
             [
@@ -67,13 +68,11 @@ class Memory:
         window_state = np.pad(model.to_state, ((0, 0), (0, self.size - end)))
         own, state, gain, effect = dyn, window_state, model.gain, np.zeros((m + p, 0))
         if self._offsets is not None:
-            own, state = self._offsets.dynamics, part(self._estimate)
+            own, state = self._offsets.dynamics, part(self.estimate)
             gain, effect = own.K, self._offsets.effect
         predicted = own.C @ state + own.D @ u + np.outer(own.d, one)
         self.to_output = predicted * scaling.y_unit[:, None] + np.outer(scaling.y_center, one)
-        self._to_estimate = (
-            own.A @ state + own.B @ u + np.outer(own.f, one) + gain @ (y - predicted)
-        )
+        self.to_estimate = own.A @ state + own.B @ u + np.outer(own.f, one) + gain @ (y - predicted)
 
         # With feedthrough, y(k) is not known yet, and so it holds no surprise.
         surprise = (y - predicted) * (not feedthrough)
@@ -95,7 +94,7 @@ class Memory:
                     for signal, name in ((u_past, "u_past"), (y_past, "y_past"))
                 )
             rows = min(len(u), len(y))
-            vector[self._estimate] = self._offsets.after(
+            vector[self.estimate] = self._offsets.after(
                 model.scaling.scale_u(u[-rows:]), model.scaling.scale_y(y[-rows:])
             )
         return vector
@@ -104,5 +103,26 @@ class Memory:
         """Return the vector one sample later. Its y(k) and u(k) are still the old ones."""
         later = vector.take(self._older)
         if self._offsets is not None:
-            later[self._estimate] = self._to_estimate.dot(vector)
+            later[self.estimate] = self.to_estimate.dot(vector)
         return later
+
+    def after(self, u: Array, y: Array) -> Array:
+        """Return the vector after a long past, as if this memory had lived through it."""
+        first = max(self._model.past, len(u) // 2)
+        u, y = (np.pad(s, ((max(first - len(s), 0), 0), (0, 0)), "edge") for s in (u, y))
+        vector = self.start(u[:first], y[:first])
+        for vector[self.u], vector[self.y] in zip(u[first:], y[first:], strict=True):
+            vector = self.advanced(vector)
+        return vector
+
+    def signals(self, vectors: Sequence[Array]) -> tuple[Array, Array]:
+        """Return u and y before the last of consecutive vectors, as far back as they go."""
+        u, y = self._model.split(vectors[0][self.history])
+        later = np.reshape(vectors[1:], (-1, self.size))
+        return np.vstack([u, later[:, self.last_u]]), np.vstack([y, later[:, self.last_y]])
+
+    def errors(self, vectors: Sequence[Array]) -> Array:
+        """Return the one-step error that each of consecutive vectors made, but for the last."""
+        rows = np.array(vectors)
+        rows[:-1, self.u] = rows[1:, self.last_u]
+        return rows[1:, self.last_y] - rows[:-1] @ self.to_output.T

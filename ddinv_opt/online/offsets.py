@@ -1,24 +1,18 @@
-"""Constant disturbances that explain a steady error, and the input that cancels them."""
+"""Constant disturbances that explain a steady error."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag
 
-from ..arrays import Array, root
+from ..arrays import Array
 from ..model.dynamics import Dynamics, kalman_gain, powers
 from ..model.inverse import noise_root
 from ..model.model import Model
 from ..model.window import STATE_PRIOR
-from ..planning.design import Design
 
-# The estimate follows a disturbance up to this frequency, in radians per sample. It settles in
-# some tens of samples, and leaves the loop a wide margin for errors of gain.
-BANDWIDTH = 0.15
-# Under noise it moves by at most this share of the logged spread per sample.
-MOST_WANDER = 0.03
 # An input direction with less than this share of the largest steady effect has none.
 WEAK = 1e-4
 # What a past must overcome to show a disturbance: this share of the logged spread is ordinary.
@@ -40,7 +34,8 @@ class Offsets:
     effect: Array
 
     @classmethod
-    def of(cls, model: Model) -> Offsets:
+    def of(cls, model: Model, bandwidth: float) -> Offsets:
+        """Design an estimate that follows a disturbance up to `bandwidth`, in rad/sample."""
         dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
         unexplained = np.linalg.svd(np.vstack([dyn.A - np.eye(n), dyn.C]))[0][:, n:]
         left, values, right = np.linalg.svd(unexplained.T @ np.vstack([dyn.B, dyn.D]))
@@ -48,21 +43,22 @@ class Offsets:
         effect = block_diag(right[:rank].T, np.linalg.qr(unexplained[n:] @ left[:, rank:])[0])
         into_x, into_y = dyn.B @ effect[:m], dyn.D @ effect[:m] + effect[m:]
 
-        # Each disturbance wanders just enough to outweigh the noise below the bandwidth.
-        spread = noise_root(model)
-        size = np.abs(spread).max()
-        point = np.array([np.exp(1j * BANDWIDTH)])
-        response = replace(dyn, B=into_x, D=into_y).response(point)[0]
-        colour = dyn.noise_filter().response(point)[0] @ spread
-        wander = BANDWIDTH * np.linalg.pinv(response) @ colour
-        values, vectors = np.linalg.eigh((wander @ wander.conj().T).real)
-        values = np.clip(values, 1e-8 * values[-1], MOST_WANDER**2)
-
+        # A constant is the same before and after a dead time, so the delays need no design.
+        waiting = dyn.waiting()
+        core, late = waiting < 0, np.eye(m)[waiting[waiting >= 0]] @ effect[:m]
+        near = replace(
+            dyn,
+            A=dyn.A[core][:, core],
+            B=into_x[core] + dyn.A[core][:, ~core] @ late,
+            C=dyn.C[:, core],
+            D=into_y + dyn.C[:, ~core] @ late,
+            K=dyn.K[core],
+        )
+        gain = _gain(near, noise_root(model), bandwidth)
+        K = np.zeros((n + p, p))
+        K[np.append(core, [True] * p)], K[:n][~core] = gain, late @ gain[-p:]
         A = np.block([[dyn.A, into_x], [np.zeros((p, n)), np.eye(p)]])
         C, more = np.hstack([dyn.C, into_y]), ((0, p), (0, 0))
-        R, fed = spread @ spread.T / size**2, np.pad(dyn.K, more)
-        Q = fed @ R @ fed.T + block_diag(np.zeros((n, n)), vectors * values @ vectors.T / size**2)
-        K = kalman_gain(A, C, Q, R, fed @ R)
         both = replace(dyn, A=A, B=np.pad(dyn.B, more), C=C, f=np.pad(dyn.f, (0, p)), K=K)
         return cls(model, both, effect)
 
@@ -91,50 +87,19 @@ class Offsets:
         return state + np.linalg.matrix_power(fixed.A, len(y)) @ first
 
 
-class SteadyInput:
-    """The input that holds each row of a reference, so that `input_weight` leaves no offset.
+def _gain(dyn: Dynamics, spread: Array, bandwidth: float) -> Array:
+    """Return the Kalman gain for a relation's states and for its inputs, which are disturbances.
 
-    Among several such inputs it takes the nearest to the caller's `input_reference`.
+    Each disturbance wanders just enough to outweigh the noise below the bandwidth.
     """
-
-    def __init__(self, design: Design, ending: Array | None) -> None:
-        model, weights = design.model, design.weights
-        dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
-        self._scaling, self._known = model.scaling, design.known
-        sizes = [p, m, len(design.known), m, p, 1]
-        reference, wanted, known, on_u, on_y, one = np.split(
-            np.eye(sum(sizes)), np.cumsum(sizes[:-1])
-        )
-        u, y = np.eye(m, n + m, n), np.hstack([dyn.C, dyn.D])
-        bias = np.outer(dyn.d, one) + dyn.D @ on_u + on_y
-        # Each goal is met as well as the ones before it allow.
-        goals = (
-            (np.hstack([np.eye(n) - dyn.A, -dyn.B]), np.outer(dyn.f, one) + dyn.B @ on_u),
-            (u[design.known], known),
-            (root(weights.output) @ y, root(weights.output) @ (reference - bias)),
-            (root(weights.input) @ u, root(weights.input) @ wanted),
-        )
-        solution, free = np.zeros((n + m, sum(sizes))), np.eye(n + m)
-        for rows, target in goals:
-            if len(rows) and free.shape[1]:
-                inverse = np.linalg.pinv(rows @ free, 1e-9)
-                solution += free @ inverse @ (target - rows @ solution)
-                free = free @ null_space(rows @ free, 1e-9)
-        final = np.zeros((0, n + m)) if ending is None else ending
-        self._by_row, self._common = np.split(
-            (np.vstack([u, final]) @ solution).T, [sum(sizes[:3])]
-        )
-
-    def __call__(
-        self, reference: Array, wanted: Array, known: Array, disturbances: Array
-    ) -> tuple[Array, Array]:
-        """Return one input per row, in the user's units, and the goal of the final cost.
-
-        `disturbances` is scaled: those on u, then those on y.
-        """
-        scaling = self._scaling
-        known = (known - scaling.u_center[self._known]) / scaling.u_unit[self._known]
-        rows = np.concatenate((scaling.scale_y(reference), scaling.scale_u(wanted), known), 1)
-        common = disturbances @ self._common[:-1] + self._common[-1]
-        steady = rows @ self._by_row + common
-        return scaling.restore_u(steady[:, : scaling.m]), steady[-1, scaling.m :]
+    n, p, size = dyn.n, dyn.p, np.abs(spread).max()
+    points = np.exp(1j * bandwidth * np.array([0.7, 1.0, 1.4]))
+    wander = np.linalg.pinv(dyn.response(points)) @ dyn.noise_filter().response(points) @ spread
+    # Of three frequencies the middle size counts, in case one of them hits a notch or a peak.
+    chosen = bandwidth * wander[np.argsort(np.linalg.norm(wander, axis=(1, 2)))[1]] / size
+    values, vectors = np.linalg.eigh((chosen @ chosen.conj().T).real)
+    values = np.maximum(values, 1e-8 * values[-1])
+    A = np.block([[dyn.A, dyn.B], [np.zeros((p, n)), np.eye(p)]])
+    R, fed = spread @ spread.T / size**2, np.pad(dyn.K, ((0, p), (0, 0)))
+    Q = fed @ R @ fed.T + block_diag(np.zeros((n, n)), vectors * values @ vectors.T)
+    return kalman_gain(A, np.hstack([dyn.C, dyn.D]), Q, R, fed @ R)

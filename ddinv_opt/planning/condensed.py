@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
+from ..arrays import Array, root
 from ..model.bases import correction_size, in_user_units, weave
 from ..solvers.outcomes import Budget
 from .design import Design
@@ -17,7 +17,7 @@ from .engine import Engine
 from .extras import ExtraCost, Extras
 from .plan import Finisher, Layout, Plan, Status
 from .problem import Targets, Trajectories, state_problem
-from .weights import uncertainty_root
+from .weights import uncertainty_gram
 
 
 class Condensed:
@@ -43,7 +43,8 @@ class Condensed:
         m = model.m
         woven = weave(model, samples)
         self.design, self.samples = design, samples
-        self.solver, self.has_extras = solver, bool(extras)
+        self.has_extras = bool(extras)
+        self._options: dict[str, Any] = {"solver": solver, "budget": budget, "cautious": cautious}
         own, goal = correction_size(model), 0 if ending is None else len(ending)
         self.layout = layout = layout_for(design, extras, samples, shown, own + goal)
         self.finish = Finisher(layout)
@@ -66,7 +67,8 @@ class Condensed:
         u, y = signal(woven.U), signal(woven.Y)
         # [U_p; Y_p] g = window, cut to independent rows: in this basis, the leading entries of g.
         window = [g[: woven.fixed] == named["window"]]
-        factor = uncertainty_root(model, design.weights, samples) if cautious else None
+        gram = uncertainty_gram(model, design.weights, samples) if cautious else None
+        factor = None if gram is None or not gram.any() else root(gram)
         caution: Any = 0.0
         if factor is not None:
             moves = u - np.tile(np.eye(m), (samples, 1)) @ named["last_input"]
@@ -95,6 +97,13 @@ class Condensed:
             solver=solver,
             budget=budget,
         )
+
+    def variant(self, design: Design, ending: Array | None) -> Condensed:
+        """Return the same problem with another charge on moves, or with a final cost."""
+        if design is self.design and ending is None:
+            return self
+        samples, options = self.samples, self._options
+        return Condensed(design, Extras(), samples, samples, ending=ending, **options)
 
     def question(
         self,

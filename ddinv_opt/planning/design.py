@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,10 @@ from ..errors import DataError
 from ..model.model import Model, require_in_scale
 from .limits import Actuators, Limits
 from .sets import Box, Polytope
-from .weights import Weights, as_weight, move_charge
+from .weights import Weights, as_weight
+
+if TYPE_CHECKING:
+    from ..plots.signals import Traces
 
 Term: TypeAlias = Callable[[Any, Any], Any]
 
@@ -44,21 +47,29 @@ class Design:
         """Whether the inputs have limits that clipping does not enforce."""
         return bool(len(self.actuators.rate)) or not self.actuators.level.is_box
 
+    @property
+    def rate_weight(self) -> Array:
+        """The weight on each chosen input's moves, with the charge, in the user's units."""
+        scaled = np.diag(self.weights.rate + self.charge) / self.model.scaling.u_unit**2
+        return scaled[self.chosen]
+
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
         reference = as_trajectory(value, "reference", self.model.p)
         require_in_scale(reference, "reference", self.model.scaling.y_unit)
         return reference if rows is None else hold(reference, rows)
 
-    def input_reference(self, value: ArrayLike | None, rows: int) -> Array:
-        """Return the input that `input_weight` pulls towards, with every column."""
+    def input_reference(
+        self, value: ArrayLike | None, rows: int, name: str = "input_reference"
+    ) -> Array:
+        """Return a signal on the chosen inputs or on all of them, with every column."""
         full = np.zeros((rows, self.model.m))
         if value is not None:
-            given = as_floats(value, "input_reference")
+            given = as_floats(value, name)
             every = given.ndim == 2 and given.shape[1] == self.model.m
             columns = np.arange(self.model.m) if every else self.chosen
-            full[:, columns] = hold(as_trajectory(given, "input_reference", len(columns)), rows)
-            require_in_scale(full, "input_reference", self.model.scaling.u_unit)
+            full[:, columns] = hold(as_trajectory(given, name, len(columns)), rows)
+            require_in_scale(full, name, self.model.scaling.u_unit)
         return full
 
     def known_future(self, value: ArrayLike | None, rows: int) -> Array:
@@ -73,6 +84,17 @@ class Design:
         known = as_trajectory(value, "known", len(names))
         require_in_scale(known, "known", self.model.scaling.u_unit[self.known])
         return hold(known, rows)
+
+    def traces(self, y: Array, y_label: str, u: Array, u_label: str) -> tuple[Traces, Traces]:
+        """Return outputs and inputs with their names and limits, for drawing."""
+        from ..plots.signals import Traces
+
+        level, limits = self.actuators.level, self.outputs
+        labels = ["known" if j in self.known else u_label for j in range(self.model.m)]
+        return (
+            Traces(self.output_names, [y_label] * self.model.p, y, limits.lower, limits.upper),
+            Traces(self.input_names, labels, u, level.lower, level.upper),
+        )
 
 
 def make_design(
@@ -110,7 +132,7 @@ def make_design(
     return Design(
         model=model,
         weights=weights,
-        charge=move_charge(model, weights, chosen),
+        charge=np.zeros((model.m, model.m)),
         actuators=actuators,
         outputs=Limits.of(
             output_set, "output_set", outputs, every, scaling.y_center, scaling.y_unit

@@ -13,6 +13,7 @@ from ..errors import DataError
 from ..model.model import Model
 from ..solvers.outcomes import Budget
 from .banded import Record, solve_record
+from .charge import charged_for
 from .condensed import Condensed, layout_for
 from .design import Design, Term, make_design
 from .engine import SOLVERS
@@ -95,6 +96,7 @@ def feedforward(
             "(5 million). Plan it in parts, each from the end of the last, or use a Controller."
         )
     history = model.history(u_past, y_past)
+    design = charged_for(design, wanted, history)
     shown = len(wanted) + model.delay
     samples = shown + settle
     wanted = hold(wanted, samples)

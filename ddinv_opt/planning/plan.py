@@ -168,15 +168,10 @@ class Plan:
 
 def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Figure:
     """Return the figure of a plan. With `live`, it belongs to pyplot."""
-    from ..plots.signals import Traces, tracking_figure
+    from ..plots.signals import tracking_figure
 
     design = plan._layout.design
-    level, limits, model = design.actuators.level, design.outputs, design.model
-    labels = ["known" if j in design.known else "planned" for j in range(model.m)]
-    outputs = Traces(
-        design.output_names, ["predicted"] * model.p, plan.y, limits.lower, limits.upper
-    )
-    inputs = Traces(design.input_names, labels, plan.u, level.lower, level.upper)
+    outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned")
     title = "Planned input and predicted output"
     return tracking_figure(title, outputs, plan.reference, inputs, design.dt, times, live)
 
@@ -218,3 +213,8 @@ class Finisher:
 
 
 _SOFTENED = Status.SOFTENED
+
+
+def design_of(plan: Plan) -> Design:
+    """Return what a plan was made for. This is the other rooms' only way in."""
+    return plan._layout.design

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_positive, require_choice
 from ..behavior.behavior import Behavior, checked_horizon
+from ..errors import DataError
 from ..model.model import TOO_LARGE
 from ..solvers.outcomes import Budget
+from .charge import charged_for_steps
 from .condensed import Condensed
 from .design import Term, make_design
 from .engine import SOLVERS
@@ -41,7 +43,7 @@ class Tracker:
     input_set, rate_set, output_set : Box or Polytope, optional
         Limits on u(k), on u(k) - u(k-1) from `u_past` on, and on y(k).
     output_weight, input_weight, rate_weight : scalar, one value per channel, or matrix
-        Q, R and S, in the user's units.
+        Q, R and S, in the user's units. From noisy data, a `rate_weight` of 0 is chosen for you.
     terminal_weight : optional
         Replaces Q on the last output.
     constrain_tail : bool
@@ -101,6 +103,7 @@ class Tracker:
         )
         model = design.model
         self._behavior, self._horizon = behavior, checked_horizon(horizon, model)
+        design = charged_for_steps(design)
         budget = Budget(
             None if max_iterations is None else as_count(max_iterations, "max_iterations", 1),
             None if time_limit is None else as_positive(time_limit, "time_limit"),
@@ -121,6 +124,11 @@ class Tracker:
     @property
     def horizon(self) -> int:
         return self._horizon
+
+    @property
+    def rate_weight(self) -> Array:
+        """The weight on each input's moves, in the user's units: as given, or as chosen."""
+        return self._core.design.rate_weight
 
     @property
     def problem(self) -> cp.Problem:
@@ -201,3 +209,10 @@ def packed_reference(reference: Any, rows: int, p: int) -> bytes | None:
     if shape[0] >= rows:
         return reference[:rows].tobytes()
     return reference.tobytes() + reference[-1:].tobytes() * (rows - shape[0])
+
+
+def compiled(tracker: Tracker) -> Condensed:
+    """Return a tracker's problem. This is the other rooms' only way in."""
+    if not isinstance(tracker, Tracker):
+        raise DataError(f"tracker is a {type(tracker).__name__}; pass Tracker(behavior, horizon).")
+    return tracker._core

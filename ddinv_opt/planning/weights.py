@@ -1,4 +1,4 @@
-"""The weights of the tracking cost, and the charges that noisy data add to them."""
+"""The weights of the tracking cost, and the expected cost of the fit's error."""
 
 from __future__ import annotations
 
@@ -9,17 +9,11 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_floats, root
 from ..errors import DataError
-from ..model.dynamics import radius, toeplitz
+from ..model.dynamics import radius
 from ..model.model import Model
 
 # Asymmetry or negative curvature below this share of a weight is round-off.
 ROUND_OFF = 1e-10
-# A move of one logged spread must buy at least this many noise variances of tracking error. The
-# cap, a share of the output's variance, keeps plans from a very noisy log from turning sluggish.
-MOVE_PRICE = 3.0
-MOST_PRICE = 0.008
-# A user who weights an input has chosen its damping, so each unit of that replaces this many.
-OWN_WEIGHT = 10.0
 
 
 @dataclass(frozen=True)
@@ -65,20 +59,8 @@ def as_weight(value: ArrayLike, name: str, covered: Array, unit: Array) -> Array
     return spreader.T @ ((weight + weight.T) / 2) @ spreader
 
 
-def move_charge(model: Model, weights: Weights, chosen: Array) -> Array:
-    """Return the rate weight that keeps a plan from chasing errors smaller than the noise.
-
-    An unweighted inverse of a fitted plant rings, for gains that no measurement could confirm.
-    The charge is zero on exact data, and fades as the user's own weights grow.
-    """
-    price = np.zeros(model.m)
-    by_output = np.minimum(MOVE_PRICE * np.diag(model.dynamics.noise), MOST_PRICE)
-    price[chosen] = np.diag(weights.output) @ by_output
-    return np.diag(np.maximum(price - OWN_WEIGHT * np.diag(weights.rate + weights.input), 0.0))
-
-
-def uncertainty_root(model: Model, weights: Weights, samples: int) -> Array | None:
-    """Return F such that |F (u - u_last)|^2 is the expected cost of the fit's own error.
+def uncertainty_gram(model: Model, weights: Weights, samples: int) -> Array | None:
+    """Return W such that (u - u_last)' W (u - u_last) is the expected cost of the fit's own error.
 
     This is the part of the Final Control Error (Chiuso et al.) that the planned moves cause. The
     open-loop error of an unstable plant says nothing about its error under control, so there,
@@ -88,6 +70,9 @@ def uncertainty_root(model: Model, weights: Weights, samples: int) -> Array | No
         return None
     errors = root(weights.output) @ model.errors[:, :samples]
     errors = np.pad(errors, ((0, 0), (0, samples - errors.shape[1]), (0, 0), (0, 0)))
-    gram = sum(block.T @ block for block in map(toeplitz, errors))
-    factor = root(np.asarray(gram) / len(errors))
-    return factor if len(factor) else None
+    # Block (i, j) sums products of errors over the samples after both moves: a running sum.
+    rows = errors[:, ::-1].transpose(0, 2, 1, 3).reshape(-1, samples * model.m)
+    gram, m = rows.T @ rows / len(errors), model.m
+    for k in range(len(gram) - m, 0, -m):
+        gram[k - m : k, :-m] += gram[k : k + m, m:]
+    return gram

@@ -58,3 +58,26 @@ def nearest(G: Array, bound: Array, point: Array) -> Array | None:
     for _ in range(2):
         point = point + np.linalg.lstsq(G[rows], (bound - G @ point)[rows], rcond=None)[0]
     return point
+
+
+def shortest_each(M: Array, bounds: Array) -> Array:
+    """Return the shortest w with M w <= bound for each row of `bounds`, or 0 if there is none.
+
+    Rows that are alike have the same active set, so each set that is found is tried on all.
+    """
+    length = np.linalg.norm(M, axis=1)
+    live = length > 1e-9 * length.max(initial=0.0)
+    result, M, bounds = np.zeros((len(bounds), M.shape[1])), M[live], bounds[:, live]
+    left = np.flatnonzero(bounds.min(axis=1, initial=0.0) < 0)
+    while len(left):
+        first = bounds[left[0]]
+        active = binding_rows(M, first, -float((first / length[live]).min()))
+        if active is None:
+            left = left[(bounds[left] != first).any(axis=1)]
+            continue
+        inverse = np.linalg.pinv(M[active])
+        w = bounds[left][:, active] @ inverse.T
+        done = (w @ M.T <= bounds[left] + 1e-9).all(axis=1) & (w @ inverse <= 0).all(axis=1)
+        done[0] = True
+        result[left[done]], left = w[done], left[~done]
+    return result

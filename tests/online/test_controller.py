@@ -11,6 +11,9 @@ from plants import PLANTS, Plant, random_plant
 
 TANK, LEVEL = PLANTS["four_tank"], np.array([0.65, 0.77])
 
+# The four tanks without an input weight make an unstable loop, which the limits then hold.
+pytestmark = pytest.mark.filterwarnings("ignore:Apart from its limits")
+
 
 def tank(behavior=None, horizon=20, **options):
     options = {"input_set": dd.Box(-2, 2), "input_weight": 1e-3, **options}

@@ -1,0 +1,37 @@
+"""A controller laid open, for what runs it elsewhere: python-control, a simulation, or C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..arrays import Array
+from ..behavior.behavior import Behavior
+from ..planning.condensed import Condensed
+from .memory import Memory, Progress
+from .targets import SteadyInput
+
+
+@dataclass(frozen=True)
+class Parts:
+    """`step_from(progress, ...)` takes the controller's step from there, and returns the result."""
+
+    controller: Any
+    behavior: Behavior
+    core: Condensed
+    memory: Memory
+    steady: SteadyInput | None
+    feedthrough: bool
+    falls_back: bool
+    progress: Progress
+    step_from: Callable[..., Progress]
+
+    def coming(self) -> Array:
+        """Return the memory of the coming sample. An output not yet measured is its prediction."""
+        vector = self.progress.vector.copy()
+        if self.progress.fresh:
+            return vector
+        if self.feedthrough:
+            vector[self.memory.y] = self.memory.to_output @ vector
+        return self.memory.advanced(vector)

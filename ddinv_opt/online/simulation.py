@@ -1,0 +1,145 @@
+"""A controller in a closed loop with a plant that is not the rig."""
+
+from __future__ import annotations
+
+import copy
+import os
+import time
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, as_count, as_trajectory, frozen
+from ..errors import DataError
+from ..planning.design import Design
+from ..planning.plan import Status
+from .controller import Controller, parts_of
+from .plants import stand_in
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A closed-loop run. Frozen, in the user's units, with one row per reference row.
+
+    Attributes
+    ----------
+    u : (rows, m) array
+        What the controller asked for, without the load.
+    y : (rows, p) array
+        What was measured, with the noise.
+    reference : (rows, p) array
+    status : (rows,) array of str
+        Each step's `Status`.
+    seconds : (rows,) array
+        The time that each step took.
+    """
+
+    u: Array
+    y: Array
+    reference: Array
+    status: Array
+    seconds: Array
+    _design: Design = field()
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw outputs against the reference and inputs against their limits.
+
+        With `path`, save the figure there. Otherwise it is left open in pyplot.
+        """
+        from ..plots.canvas import finish
+
+        return finish(draw_run(self, live=path is None), path)
+
+    def __repr__(self) -> str:
+        error = np.sqrt(np.mean((self.y - self.reference) ** 2, axis=0))
+        return f"Run(samples={len(self.u)}, rms_error={np.array2string(error, precision=4)})"
+
+
+def draw_run(run: Run, times: Array | None = None, live: bool = False) -> Figure:
+    from ..plots.signals import tracking_figure
+
+    outputs, inputs = run._design.traces(run.y, "measured", run.u, "applied")
+    title = "Simulated closed loop"
+    return tracking_figure(title, outputs, run.reference, inputs, run._design.dt, times, live)
+
+
+def simulate(
+    controller: Controller,
+    reference: ArrayLike,
+    *,
+    plant: Any = None,
+    load: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    known: ArrayLike | None = None,
+    seed: int = 0,
+    input_reference: ArrayLike | None = None,
+) -> Run:
+    """Run a copy of the controller from where it stands, with a preview of the reference.
+
+    Parameters
+    ----------
+    reference : (rows, p) array_like
+    plant : Behavior or discrete python-control system, optional
+        Default: the controller's own behavior. It starts from the controller's past. A linear
+        python-control system is taken about that behavior's operating point.
+    load : optional
+        Added to the inputs, shaped like a reference.
+    noise : optional
+        The sensors' standard deviation, per output. Default: the log's.
+    known, input_reference : optional
+        As for `Controller.step`, over the whole run.
+    seed : int
+        Of the noise.
+    """
+    parts = parts_of(
+        copy.deepcopy(controller) if isinstance(controller, Controller) else controller
+    )
+    design, model = parts.core.design, parts.core.design.model
+    wanted, start = design.reference(reference), parts.coming()
+    rows = len(wanted)
+    signals = {"known": design.known_future(known, rows + parts.core.samples)}
+    if input_reference is not None:
+        signals["input_reference"] = design.input_reference(
+            input_reference, rows + parts.core.samples
+        )
+    signals = {name: signal for name, signal in signals.items() if signal.size}
+    loads = design.input_reference(load, rows, "load")
+    errors = _spread(noise, design) * np.random.default_rng(
+        as_count(seed, "seed", 0)
+    ).standard_normal(wanted.shape)
+    rig = stand_in(parts.behavior if plant is None else plant, design, start[parts.memory.history])
+    if rig.feedthrough and not parts.feedthrough:
+        raise DataError("The plant has feedthrough. Give the Controller feedthrough=True.")
+
+    u, y, seconds = np.empty((rows, model.m)), np.empty_like(wanted), np.empty(rows)
+    status, reach, worker = [], parts.core.samples, parts.controller
+    last = start[parts.memory.last_y]
+    for k in range(rows):
+        if not parts.feedthrough:
+            last = y[k] = rig.output(np.zeros(model.m)) + errors[k]
+        options = {name: signal[k : k + reach] for name, signal in signals.items()}
+        begun = time.perf_counter()
+        u[k] = worker.step(last, wanted[k : k + reach], **options)
+        seconds[k] = time.perf_counter() - begun
+        status.append((worker.plan.status if worker.plan else Status.FALLBACK).value)
+        if parts.feedthrough:
+            last = y[k] = rig.output(u[k] + loads[k]) + errors[k]
+        rig.advance(u[k] + loads[k])
+    return Run(
+        frozen(u), frozen(y), frozen(wanted), frozen(np.array(status)), frozen(seconds), design
+    )
+
+
+def _spread(noise: ArrayLike | None, design: Design) -> Array:
+    model = design.model
+    if noise is None:
+        return np.sqrt(np.diag(model.dynamics.noise)) * model.scaling.y_unit
+    spread = as_trajectory(noise, "noise", model.p)
+    if len(spread) > 1 or (spread < 0).any():
+        raise DataError("noise must be one standard deviation per output, each zero or more.")
+    return spread[0]

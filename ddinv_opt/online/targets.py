@@ -1,0 +1,75 @@
+"""The steady input that holds a reference against the estimated disturbances."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..arrays import Array, root
+from ..planning.design import Design
+from ..solvers.distance import shortest_each
+
+# Beside an error in the outputs, a change of the steady input costs this little.
+SECOND_GOAL = 1e-8
+
+
+class SteadyInput:
+    """The input that holds each row of a reference, so that `input_weight` leaves no offset.
+
+    Among several such inputs it takes the nearest to the caller's `input_reference`, within the
+    input set. `by_row` and `common` give the scaled [u, goal] without that set. Within it, they
+    move by `moved @ w` for the shortest w with `rows @ w <= bounds - limits @ u`.
+    """
+
+    def __init__(self, design: Design, ending: Array | None) -> None:
+        model, weights = design.model, design.weights
+        dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
+        self._scaling, self._known = model.scaling, design.known
+        sizes = [p, m, len(design.known), m, p, 1]
+        reference, wanted, known, on_u, on_y, one = np.split(
+            np.eye(sum(sizes)), np.cumsum(sizes[:-1])
+        )
+        u, y = np.eye(m, n + m, n), np.hstack([dyn.C, dyn.D])
+        bias = np.outer(dyn.d, one) + dyn.D @ on_u + on_y
+        # Each goal is met as well as the ones before it allow.
+        goals = (
+            (np.hstack([np.eye(n) - dyn.A, -dyn.B]), np.outer(dyn.f, one) + dyn.B @ on_u),
+            (u[design.known], known),
+            (root(weights.output) @ y, root(weights.output) @ (reference - bias)),
+            (root(weights.input) @ u, root(weights.input) @ wanted),
+        )
+        solution, free = np.zeros((n + m, sum(sizes))), np.eye(n + m)
+        for rows, target in goals:
+            if len(rows) and free.shape[1]:
+                inverse = np.linalg.pinv(rows @ free, 1e-9)
+                solution += free @ inverse @ (target - rows @ solution)
+                free = free @ null_space(rows @ free, 1e-9)
+        shown = np.vstack([u, np.zeros((0, n + m)) if ending is None else ending])
+        self.by_row, self.common = np.split((shown @ solution).T, [sum(sizes[:3])])
+
+        steady = null_space(np.vstack([goals[0][0], goals[1][0]]), 1e-9)
+        effort = weights.input / (weights.input.max() or 1.0) + 1e-3 * np.eye(m)
+        cost = (
+            y.T @ weights.output @ y / (weights.output.max() or 1.0)
+            + SECOND_GOAL * u.T @ effort @ u
+        )
+        values, vectors = np.linalg.eigh(steady.T @ cost @ steady)
+        self.moved = shown @ steady @ vectors / np.sqrt(np.maximum(values, 1e-6 * SECOND_GOAL))
+        self.limits, self.bounds = design.actuators.level.scaled()
+        self.rows = self.limits @ self.moved[:m]
+
+    def __call__(
+        self, reference: Array, wanted: Array, known: Array, disturbances: Array
+    ) -> tuple[Array, Array]:
+        """Return one input per row, in the user's units, and the goal of the final cost.
+
+        `disturbances` is scaled: those on u, then those on y.
+        """
+        scaling = self._scaling
+        known = (known - scaling.u_center[self._known]) / scaling.u_unit[self._known]
+        rows = np.concatenate((scaling.scale_y(reference), scaling.scale_u(wanted), known), 1)
+        steady = rows @ self.by_row + (disturbances @ self.common[:-1] + self.common[-1])
+        slack = self.bounds - steady[:, : scaling.m] @ self.limits.T
+        if slack.size and slack.min() < 0:
+            steady += shortest_each(self.rows, slack) @ self.moved.T
+        return scaling.restore_u(steady[:, : scaling.m]), steady[-1, scaling.m :]

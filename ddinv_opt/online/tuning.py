@@ -1,0 +1,150 @@
+"""The bandwidth of the offset estimate and the charge on moves, chosen from the loop itself.
+
+The loop is as fast as two demands allow: it must stand a plant that has changed, and sensor noise
+must hardly move the actuators. The bandwidth gives way first, since it costs no tracking.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from ..arrays import Array, root
+from ..planning.charge import chargeable, room
+from ..planning.design import Design
+from ..planning.regulator import Law, Regulator
+from ..planning.sliver import Task
+from .margins import Loop, Observer, Spectrum
+from .memory import Memory
+from .targets import SteadyInput
+
+# The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
+# They are half as wide again as the changes under which the loop should still settle well.
+GAINS = (0.4, 1.75)
+DELAY_SHARE = 0.16
+LEAST_DELAY = 1.6
+# Slow modes can make the error of a fit look worse than any loop could allow for.
+MOST_DOUBT = 0.3
+# The standard deviation of an idle input, as a share of its range.
+IDLE = 0.015
+# Bandwidths tried, fastest first. Exact data have no noise to set a limit, so they start lower.
+BANDWIDTH_STEP = 1.6
+BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
+EXACT_BANDWIDTH = 0.15
+# A slower estimate than this, per rise time of the plant, would let loads through.
+SLOWEST = 0.5
+# Factors on the charge. The first few are for calm; the rest are spent on margins alone.
+FACTORS = 3.0 ** np.arange(9)
+FOR_CALM = 3
+# Each of them must lower the logarithm of the harm that a load does by this much.
+CHARGE_REGRET = 0.2
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A design with its charge, the final cost, the steady target and the law that go with it."""
+
+    design: Design
+    ending: Array | None
+    steady: SteadyInput | None
+    law: Law
+    bandwidth: float | None = None
+
+    def loop(self, memory: Memory) -> Loop:
+        """Return the loop on a fine grid."""
+        return Observer(Spectrum(self.design.model, 8), memory).loop(self.law, self.steady)
+
+
+def tune(
+    design: Design,
+    samples: int,
+    offset_free: bool,
+    feedthrough: bool,
+    bandwidth: float | None,
+    fixed: bool,
+) -> Tuning:
+    """Choose what the caller has not. A `fixed` problem cannot take another charge or ending."""
+    model, regulator = design.model, Regulator(design, samples)
+    charge = np.diag(design.charge)
+
+    def regulated(factor: float) -> Tuning:
+        own = design if factor == 1 else replace(design, charge=np.diag(factor * charge))
+        ending = regulator.ending(own.charge) if offset_free and not fixed else None
+        pulls = offset_free and (ending is not None or design.weights.input.any())
+        steady = SteadyInput(own, ending) if pulls else None
+        return Tuning(own, ending, steady, regulator.law(own.charge, ending), bandwidth)
+
+    adjustable = not fixed and bool(np.any(charge * chargeable(design)))
+    if not adjustable and (bandwidth is not None or not offset_free):
+        return regulated(1)
+    demands = _Demands(design)
+    observer = cache(lambda speed: Observer(demands.spectrum, Memory(model, speed, feedthrough)))
+    speeds: list[float | None] = [bandwidth]
+    if offset_free and bandwidth is None:
+        speeds = BANDWIDTHS[(EXACT_BANDWIDTH if model.exact else np.inf) >= BANDWIDTHS].tolist()
+    slowest = SLOWEST / (demands.rise + model.delay)
+    tried: list[tuple[float, Tuning]] = []
+
+    def attempt(tuning: Tuning, speed: float | None, step: int) -> tuple[float, float]:
+        loop = observer(speed).loop(tuning.law, tuning.steady)
+        risk, unrest = (max(value, 1.0) for value in demands.of(loop))
+        # Safety comes first, then calm. Among loops that have both, loads should do least harm.
+        regret = 100 * np.log(risk) + 10 * np.log(unrest) + 10 * (risk * unrest > 1)
+        regret += np.log(demands.harm(loop)) * offset_free + CHARGE_REGRET * step
+        tried.append((regret, replace(tuning, bandwidth=speed)))
+        return risk, unrest
+
+    safe = False
+    for step, factor in enumerate(FACTORS if adjustable else FACTORS[:1]):
+        tuning = regulated(factor)
+        for k, speed in enumerate(speeds):
+            risk, unrest = attempt(tuning, speed, step)
+            safe = safe or risk == 1
+            if risk == unrest == 1:
+                if not k:
+                    return min(tried, key=lambda item: item[0])[1]
+                attempt(tuning, speed and speed * np.sqrt(BANDWIDTH_STEP), step)
+                break
+            if speed is not None and speed < slowest / (1 if safe else 10):
+                break
+        if step + 1 >= FOR_CALM and (safe or not offset_free or not demands.attainable):
+            break
+    return min(tried, key=lambda item: item[0])[1]
+
+
+class _Demands:
+    def __init__(self, design: Design) -> None:
+        model, self._chosen, self._room = design.model, design.chosen, room(design)
+        self.spectrum = Spectrum(model, 1)
+        self.rise = Task(model, design.weights, design.chosen, self._room).rise
+        omega = self.spectrum.omega
+        self._delays = np.array(
+            [DELAY_SHARE * model.delay, max(DELAY_SHARE * model.delay, LEAST_DELAY)]
+        )
+        # An unstable plant sets its own least bandwidth, and no charge buys it margins.
+        self.attainable = np.abs(np.linalg.eigvals(model.dynamics.A)).max(initial=0) < 1.001
+        waves = np.exp(-1j * np.outer(omega, np.arange(model.errors.shape[1])))
+        self._errors = np.tensordot(waves, model.errors[:8] * self.attainable, (1, 1))
+        self._noise = model.dynamics.noise
+        step = np.abs(1 - 1 / self.spectrum.points)[:, None, None]
+        self._loaded = root(design.weights.output) @ self.spectrum.plant / step
+
+    def harm(self, loop: Loop) -> float:
+        """Return the summed squared error after a step of load, but for the part that stays."""
+        errors = (self._loaded + self._loaded @ loop.load)[:, :, self._chosen]
+        power = np.sum(np.abs(errors) ** 2, axis=(1, 2)) * (loop.omega > BANDWIDTHS[-1])
+        return float(np.diff(loop.omega) @ power[1:]) + 1e-300
+
+    def of(self, loop: Loop) -> tuple[float, float]:
+        """Return the risk and the unrest of a loop. Each is 1 at the most that is wanted."""
+        low, high, *delays = loop.limits(self._chosen)
+        risk = max((1 - GAINS[0]) / (1 - low), (GAINS[1] - 1) / (high - 1), *self._delays / delays)
+        # The fit's own error uses up part of the margins.
+        doubt = np.abs(np.einsum("wij,wdji->wd", loop.noise, self._errors))
+        risk += min(np.sqrt(np.sum(doubt**2, axis=1) / max(doubt.shape[1], 1)).max(), MOST_DOUBT)
+        power = np.einsum("wij,jk,wik->wi", loop.noise, self._noise, loop.noise.conj()).real
+        variance = np.diff(loop.omega) @ (power[1:] + power[:-1]) / (2 * np.pi)
+        unrest = np.max(np.sqrt(variance[self._chosen]) / self._room) / IDLE
+        return float(risk if loop.radius < 1 else 100 * risk), float(unrest)

@@ -1,0 +1,75 @@
+"""What a controller does when a solve fails, the plant changes or the tracker is replaced."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, hold
+from ..errors import DataError
+from ..experiment import require_sample_time
+from ..model.model import Model
+from ..planning.condensed import Condensed
+from ..planning.design import Design
+from ..planning.plan import Plan, Status
+from .memory import Memory, Progress
+
+# Samples over which the surprise is taken. Noise alone then stays well below 1.5.
+SURPRISE_SAMPLES = 64
+# Exact data count as having this much noise, as a share of the outputs' spread.
+LEAST_NOISE = 1e-6
+
+
+def fallback(core: Condensed, question: Array, ahead: Array | None) -> Plan:
+    """Return the rest of the last plan, or else the last input held, within the limits."""
+    model, design, layout = core.design.model, core.design, core.layout
+    history = question[: layout.ends[0]]
+    last = model.split(history)[0][-1]
+    rest = last[None] if ahead is None else hold(ahead.reshape(-1, model.m), layout.samples + 1)[1:]
+    u = np.clip(
+        hold(rest, layout.samples), design.actuators.level.lower, design.actuators.level.upper
+    )
+    u[:, design.known] = question[layout.ends[3] :].reshape(layout.samples, len(design.known))
+    design.actuators.mend(u, last)
+    answer = (u.ravel(), model.predict(history, u).ravel)
+    return core.finish(question, answer, 0, Status.FALLBACK)
+
+
+def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:
+    """Return the recent RMS prediction error over the log's. Samples not yet taken count as 1."""
+    squares = np.ones((SURPRISE_SAMPLES, model.p))
+    if len(recent) > 1:
+        errors = memory.errors(recent[-SURPRISE_SAMPLES - 1 :]) / model.scaling.y_unit
+        usual = np.maximum(np.diag(model.dynamics.noise), LEAST_NOISE**2)
+        # A missing measurement is its own prediction, and says nothing either.
+        squares[: len(errors)] = np.where(np.abs(errors) < 1e-3 * LEAST_NOISE, 1, errors**2 / usual)
+    return np.sqrt(squares.mean(axis=0))
+
+
+def require_same_plant(old: Design, new: Design) -> None:
+    for kind, was, now in (
+        ("inputs", old.input_names, new.input_names),
+        ("outputs", old.output_names, new.output_names),
+    ):
+        if len(was) != len(now) or (was != now and set(was) == set(now)):
+            raise DataError(
+                f"The new tracker has the {kind} {list(now)}, but the loop has {list(was)}. "
+                "Switch to one with the same channels in the same order."
+            )
+    require_sample_time(new.dt, old.dt, "The new tracker")
+
+
+def handed_over(progress: Progress, recent: Sequence[Array], old: Memory, new: Memory) -> Progress:
+    """Return the progress of a loop with another model that has lived through the same samples."""
+
+    def translated(vectors: Sequence[Array]) -> Array:
+        vector = new.after(*old.signals(vectors))
+        vector[new.y], vector[new.u] = vectors[-1][old.y], vectors[-1][old.u]
+        return vector
+
+    vectors = [*recent[:-1], progress.vector]
+    failed = None
+    if progress.failed is not None:
+        failed = translated([progress.failed] if progress.fresh else [*vectors, progress.failed])
+    return Progress(translated(vectors), progress.fresh, progress.ahead, failed)

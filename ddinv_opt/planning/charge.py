@@ -1,0 +1,74 @@
+"""The charge on moves that noisy data call for. It is zero on exact data.
+
+It is the largest of three, per input: what stops a plan from chasing errors below the noise, what
+costs a sliver of tracking, and what keeps it from moves that the log says nothing about. An input
+with a rate weight of the user's gets none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, hold
+from .design import Design
+from .sliver import Task
+
+# A move of one logged spread must buy at least this many noise variances of tracking error. The
+# cap, a share of the output's variance, keeps plans from a very noisy log from turning sluggish.
+MOVE_PRICE = 3.0
+MOST_PRICE = 0.008
+# A user who weights an input has chosen its damping, so each unit of that replaces this many.
+OWN_WEIGHT = 10.0
+# The range of an input without limits, and the widest that counts, in logged spreads.
+USUAL_ROOM = 3.5
+MOST_ROOM = 10.0
+
+
+def room(design: Design) -> Array:
+    """Return the scaled range of each chosen input."""
+    level = design.actuators.level
+    width = ((level.upper - level.lower) / level.unit)[design.chosen]
+    return np.where(np.isfinite(width), np.clip(width, 1e-6, MOST_ROOM), USUAL_ROOM)
+
+
+def chargeable(design: Design) -> Array:
+    """Say of each input whether the package chooses its rate weight."""
+    free = np.isin(np.arange(design.model.m), design.chosen) & ~design.weights.rate.any(axis=0)
+    return free & (not design.model.exact) & bool(design.weights.output.any())
+
+
+def charged_for_steps(design: Design) -> Design:
+    """Return the design with the charge for a reference that is not known yet."""
+    if not chargeable(design).any():
+        return design
+    width = room(design)
+    task = Task(design.model, design.weights, design.chosen, width)
+    return _charged(design, task.charge(task.usual_step(), -width / 2, width / 2))
+
+
+def charged_for(design: Design, reference: Array, history: Array) -> Design:
+    """Return the design with the charge for this reference, tried around its largest move."""
+    if not chargeable(design).any():
+        return design
+    model, level, scaling = design.model, design.actuators.level, design.model.scaling
+    task = Task(model, design.weights, design.chosen, room(design))
+    u, y = (signal[-1] for signal in model.split(history))
+    path = scaling.scale_y(np.vstack([np.tile(y, (task.rise, 1)), reference]))
+    moves = np.sum((path[task.rise :] - path[: -task.rise]) ** 2, axis=1)
+    start = max(int(moves.argmax()) - task.samples // 2, 0)
+    if start:
+        u, y, _ = model.steady(None, reference[start])
+    u = np.clip(u, level.lower, level.upper)
+    wanted = (hold(reference[start:], task.samples) - y) / scaling.y_unit
+    lower, upper = (((b - u) / scaling.u_unit)[design.chosen] for b in (level.lower, level.upper))
+    return _charged(design, task.charge(wanted, lower, upper))
+
+
+def _charged(design: Design, sliver: Array) -> Design:
+    model, weights = design.model, design.weights
+    by_output = np.minimum(MOVE_PRICE * np.diag(model.dynamics.noise), MOST_PRICE)
+    price = np.maximum(np.diag(weights.output) @ by_output - OWN_WEIGHT * np.diag(weights.input), 0)
+    price[design.chosen] = np.maximum(price[design.chosen], sliver)
+    return replace(design, charge=np.diag(price * chargeable(design)))

@@ -1,0 +1,141 @@
+"""What the receding horizon does away from its limits, and a final cost that steadies it.
+
+A finite horizon can leave the loop unstable: with an unstable zero and no input weight, each plan
+tracks exactly and puts off the growing input for later. The cost of the infinite remainder, added
+at the end of the plan, removes that temptation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from ..arrays import Array, root
+from ..model.bases import weave
+from ..model.dynamics import radius
+from .design import Design
+from .problem import each
+from .weights import uncertainty_gram
+
+# Stands in for an input weight of zero, as the solver's choice of the smallest input does.
+LEAST_WEIGHT = 1e-10
+# The final cost is worth adding once the loop decays at less than this share of the best rate,
+# and more slowly than QUICK per sample.
+SLOW_SHARE = 0.5
+QUICK = 0.9
+# Planned values beyond this many no longer change the first input.
+MOST_VALUES = 600
+
+
+@dataclass(frozen=True)
+class Law:
+    """The first input, in scaled deviations, as a sum of matrices times what the plan is given.
+
+    `state` acts on the window's state, `correction` on that of `Weave`, `last` on u(k-1), `wanted`
+    on a constant input reference and `goal` on that of the final cost. `radius` is the factor by
+    which the loop settles per sample if the state is known.
+    """
+
+    state: Array
+    correction: Array
+    last: Array
+    wanted: Array
+    goal: Array
+    radius: float
+
+
+class Regulator:
+    """The problem of `samples` samples without its limits, for any charge on moves."""
+
+    def __init__(self, design: Design, samples: int) -> None:
+        model, weights = design.model, design.weights
+        m, n = model.m, model.dynamics.n
+        samples = min(samples, model.delay + max(MOST_VALUES // m, 100))
+        woven = weave(model, samples, by_state=True)
+        self._design, self._size = design, weights.size or 1.0
+        self._free, self._woven = slice(n, woven.size), woven
+        # The columns are those of the weave, then u(k-1) and the input reference.
+        U, Y, final = (
+            np.pad(M, ((0, 0), (0, 2 * m))) for M in (woven.U, woven.Y, woven.final_state)
+        )
+        last, wanted = np.split(np.eye(2 * m, U.shape[1], U.shape[1] - 2 * m), 2)
+        self._first, self._final = U[:m], np.vstack([final, U[-m:]])
+        held = samples if design.constrain_tail else samples - model.delay
+        self._moves = (U - np.vstack([last, U[:-m]]))[: held * m]
+        effort = (U - np.tile(wanted, (samples, 1)))[: held * m]
+        self._gram = (
+            self._squares(weights.output, Y[: -model.p])
+            + self._squares(weights.terminal, Y[-model.p :])
+            + self._squares(weights.input, effort)
+            + self._squares(LEAST_WEIGHT * self._size * np.eye(m), U)
+        )
+        if (caution := uncertainty_gram(model, weights, samples)) is not None:
+            away = U - np.tile(last, (samples, 1))
+            self._gram += away[:, self._free].T @ (caution @ away) / self._size
+        # Known inputs do not react.
+        known = each(np.eye(m)[design.known], samples) @ U
+        self._equalities = known
+
+    def _squares(self, weight: Array, signal: Array) -> Array:
+        weighted = each(weight / self._size, len(signal) // len(weight)) @ signal
+        return signal[:, self._free].T @ weighted
+
+    def law(self, charge: Array, ending: Array | None) -> Law:
+        design, free = self._design, self._free
+        dyn, m = design.model.dynamics, design.model.m
+        final = self._final[:0] if ending is None else ending @ self._final
+        gram = self._gram + self._squares(design.weights.rate + charge, self._moves)
+        gram = np.hstack(
+            [gram + final[:, free].T @ final / self._size, -final[:, free].T / self._size]
+        )
+        ties = np.pad(self._equalities, ((0, 0), (0, len(final))))
+        kkt = np.block(
+            [[gram[:, free], ties[:, free].T], [ties[:, free], np.zeros((len(ties),) * 2)]]
+        )
+        pick = np.pad(self._first[:, free], ((0, 0), (0, len(ties))))
+        solve = (
+            np.linalg.solve if not len(ties) else lambda a, b: np.linalg.lstsq(a, b, rcond=1e-14)[0]
+        )
+        gains = np.pad(self._first, ((0, 0), (0, len(final))))
+        gains -= solve(kkt, pick.T).T @ np.vstack([gram, ties])
+        width = self._woven.U.shape[1]
+        state, _, correction, last, wanted, goal = np.split(
+            gains, [dyn.n, free.stop + 1, width, width + m, width + 2 * m], axis=1
+        )
+        loop = np.block([[dyn.A + dyn.B @ state, dyn.B @ last], [state, last]])
+        return Law(state, correction, last, wanted, goal, _reached_radius(loop, dyn.B))
+
+    def ending(self, charge: Array) -> Array | None:
+        """Return F of the final cost |F [x, u]|^2, or None if the loop does well without it."""
+        own = self.law(charge, None).radius
+        if own < QUICK:
+            return None
+        design = self._design
+        dyn, weights, m = design.model.dynamics, design.weights, design.model.m
+        n, pick = dyn.n + m, np.eye(m)[:, design.chosen]
+        A, B = block_diag(dyn.A, np.zeros((m, m))), np.vstack([dyn.B @ pick, pick])
+        y = np.hstack([dyn.C, np.zeros((dyn.p, m)), dyn.D @ pick])
+        u = np.hstack([np.zeros((m, n)), pick])
+        du = u - np.eye(m, u.shape[1], dyn.n)
+        stage = (
+            y.T @ weights.output @ y + u.T @ weights.input @ u + du.T @ (weights.rate + charge) @ du
+        )
+        stage = (stage + stage.T) / (2 * self._size) + LEAST_WEIGHT * u.T @ u
+        try:
+            P = solve_discrete_are(A, B, stage[:n, :n], stage[n:, n:], s=stage[:n, n:])
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        factor = root(self._size * P + 1e-12 * np.abs(self._size * P).max() * np.eye(n))
+        best = self.law(charge, factor).radius
+        return factor if best < 1 and 1 - own < SLOW_SHARE * (1 - best) else None
+
+
+def _reached_radius(loop: Array, B: Array) -> float:
+    """Return the spectral radius without the modes of the noise, which no input reaches."""
+    links = np.abs(loop) > 0
+    reached = np.append(B.any(axis=1), np.ones(B.shape[1], bool))
+    while (more := reached | links[:, reached].any(axis=1)).sum() > reached.sum():
+        reached = more
+    return radius(loop[np.ix_(reached, reached)])
