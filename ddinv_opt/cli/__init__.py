@@ -12,11 +12,13 @@ from .demo import demo
 from .excite import excite
 from .inspect import inspect
 from .invert import invert
+from .options import with_groups
 from .plan import plan
+from .simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, inspect, plan, invert, excite):
-    app.command()(reported(command))
+for command in (demo, inspect, plan, simulate, invert, excite):
+    app.command()(reported(with_groups(command)))
 
 
 def _version(asked: bool) -> None:

@@ -16,6 +16,8 @@ from ..errors import DataError
 from ..files.writing import csv_writer, time_column
 from .console import say, show
 from .plan import plan
+from .problem import Problem, Task
+from .sources import Source
 
 DT, LIMIT, NOISE = 0.01, 1.0, 0.01
 # The true plant: a mass on a spring, resonant at 3 Hz, with a steady gain of one.
@@ -50,7 +52,8 @@ def demo(
         }
     )
     show({"Plant": f"a noisy mass on a spring, logged in {log}"})
-    plan([log], wanted, "force", "position", out=planned, lower=f"{-LIMIT:g}", upper=f"{LIMIT:g}")
+    limits = Problem(lower=f"{-LIMIT:g}", upper=f"{LIMIT:g}")
+    plan(Source([log], "force", "position"), Task(wanted), limits, out=planned)
 
     behavior = dd.Behavior(dd.read_experiment(log, inputs="force", outputs="position"))
     inputs = {

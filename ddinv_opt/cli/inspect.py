@@ -8,32 +8,25 @@ from ..atomic import PathLike, Writer, write_files
 from ..behavior.behavior import record_of
 from ..behavior.report import draw_report, summary
 from ..files.saved import saver
-from . import options as opt
 from .console import show
 from .options import option
-from .sources import load_behavior
+from .sources import Source
 from .targets import require_free
 
 
 def inspect(
-    logs: opt.Logs,
-    inputs: opt.Inputs = None,
-    outputs: opt.Outputs = None,
+    source: Source,
     plot: Annotated[Path | None, option(help="Draw the diagnostics.", value="FILE")] = None,
     save: Annotated[Path | None, option(help="Save the behavior as npz.", value="FILE")] = None,
     as_json: Annotated[bool, option("--json", help="Print the report as JSON.")] = False,
-    time: opt.Time = None,
-    past: opt.Past = None,
-    delay: opt.Delay = None,
-    method: opt.Method = None,
 ) -> None:
     """Say what a log shows, and whether it is good enough to plan from."""
-    require_free([plot, save], logs)
+    require_free([plot, save], source.logs)
     if plot is not None:
         from ..plots import canvas
 
         canvas.image_format(plot)
-    behavior = load_behavior(logs, inputs, outputs, time, past, delay, method)
+    behavior = source.behavior()
     report = behavior.report()
     writers: dict[PathLike, Writer] = {}
     if save is not None:

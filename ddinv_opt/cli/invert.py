@@ -9,38 +9,34 @@ from ..files.signals import read_signal
 from . import options as opt
 from .console import show, working
 from .options import option
-from .sources import checked_summary, find_start, load_behavior, warn_outside
+from .sources import Source, checked_summary, find_start, warn_outside
 from .targets import Results, first_column
 
 START_HELP = "rest (default); input values to settle at; measured; log, for its end; or a log file."
 
 
 def invert(
-    logs: opt.Logs,
+    source: Source,
     measured: Annotated[
         Path, option(help="The outputs to explain, one row per sample.", value="FILE")
     ],
-    inputs: opt.Inputs = None,
-    outputs: opt.Outputs = None,
     start: Annotated[str, option(help=START_HELP, value="FROM")] = "rest",
     out: opt.Out = Path("input.csv"),
     plot: opt.Plot = None,
     block: Annotated[int | None, option(help="Use the paper's Algorithm 1 with this T_f.")] = None,
-    time: opt.Time = None,
-    past: opt.Past = None,
-    delay: opt.Delay = None,
-    method: opt.Method = None,
 ) -> None:
     """Recover the input that produced a measured output."""
-    results = Results(out, plot, [*logs, measured, start])
-    behavior = load_behavior(logs, inputs, outputs, time, past, delay, method)
+    results = Results(out, plot, [*source.logs, measured, start])
+    behavior = source.behavior()
     u_names, y_names = behavior.input_names, behavior.output_names
     record = read_signal(
-        measured, y_names, behavior.dt, "--measured", timed=time != "none", like_log=True
+        measured, y_names, behavior.dt, "--measured", timed=source.timed, like_log=True
     )
     lines = checked_summary(behavior)
     undetermined = dd.undetermined_samples(behavior)
-    u_past, y_past, lines["Start"] = find_start(behavior, start, "measured", record.values[0], time)
+    u_past, y_past, lines["Start"] = find_start(
+        behavior, start, "measured", record.values[0], source
+    )
     with working("Inverting") as progress:
         u = dd.invert(behavior, record.values, u_past, y_past, block=block, progress=progress)
     warn_outside(behavior, "The record", u.mean(axis=0, keepdims=True), record.values)

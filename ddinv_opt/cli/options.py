@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,28 +29,6 @@ def values(name: str, help: str, panel: str | None = LIMITS) -> Any:
     return option(name, help=help, value="A,B", panel=panel)
 
 
-Logs = Annotated[
-    list[Path],
-    typer.Argument(
-        metavar="LOG", help="Tables of logged signals, or one saved behavior.", readable=False
-    ),
-]
-Inputs = Annotated[
-    str | None, option(help="Input columns. Without a header: col1, col2, ...", value="A,B")
-]
-Outputs = Annotated[str | None, option(help="Output columns.", value="C,D")]
-Time = Annotated[
-    str | None,
-    option(
-        help="Time column, or 'none'. Default: found by its name.", value="NAME", panel=LEARNING
-    ),
-]
-Past = Annotated[int | None, option(help="Samples in the past window.", panel=LEARNING)]
-Delay = Annotated[int | None, option(help="Samples that an input needs to show.", panel=LEARNING)]
-Method = Annotated[
-    str | None,
-    option(help="auto (default), exact, causal or subspace.", value="NAME", panel=LEARNING),
-]
 Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.", readable=False)]
 Plot = Annotated[
     Path | None, option(help="The plot to write, or 'none'. Default: beside the CSV.", value="FILE")
@@ -95,3 +77,26 @@ def rate_box(rate: str | None, count: int) -> Box | None:
     if (size < 0).any():
         raise DataError(f"--rate is {rate!r}; give the largest change per sample, zero or more.")
     return Box(-size, size)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spell out each argument that is a dataclass as its fields, so that commands share options."""
+    declared = inspect.signature(command, eval_str=True).parameters
+    groups = {name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)}
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given)
+
+    spelled = [
+        item.replace(kind=item.KEYWORD_ONLY)
+        for name, own in declared.items()
+        for item in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [own]
+        )
+    ]
+    run.__signature__ = inspect.Signature(spelled)  # type: ignore[attr-defined]
+    run.__annotations__ = {item.name: item.annotation for item in spelled}
+    return run

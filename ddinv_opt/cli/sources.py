@@ -1,13 +1,14 @@
 """From the files on a command line to a behavior, and to the past from which to start."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import typer
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior, record_of
@@ -21,59 +22,81 @@ from ..files.saved import is_saved
 from ..learning.richness import logged_range
 from ..text import by_name
 from .console import working
-from .options import numbers, split_names
+from .options import LEARNING, numbers, option, split_names
 
 # A signal may pass the logged range by this share of it before that is worth a warning.
 RANGE_MARGIN = 0.05
+TIME_HELP = "Time column, or 'none'. Default: found by its name."
+DELAY_HELP = "Samples that an input needs to show. Also a hint of the dead time."
+METHOD_HELP = "auto (default), exact, causal or subspace."
 
 
-def read_logs(
-    paths: Sequence[Path], inputs: Sequence[str], outputs: Sequence[str], time: str | None
-) -> list[Experiment]:
-    """Read logs that belong together, each split at its gaps."""
-    experiments: list[Experiment] = []
-    for path in paths:
-        column = None if time == "none" else time
-        parts = split_log(*read_log(path, inputs, outputs, column, find_time=time is None))
-        if experiments:
-            require_alike(parts[0], experiments[0], sample_time(experiments), str(path))
-        experiments += parts
-    return experiments
+@dataclass(frozen=True)
+class Source:
+    """The options that say what to learn from."""
 
+    logs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG", help="Tables of logged signals, or one saved behavior.", readable=False
+        ),
+    ]
+    inputs: Annotated[
+        str | None, option(help="Input columns. Without a header: col1, col2, ...", value="A,B")
+    ] = None
+    outputs: Annotated[str | None, option(help="Output columns.", value="C,D")] = None
+    time: Annotated[str | None, option(help=TIME_HELP, value="NAME", panel=LEARNING)] = None
+    past: Annotated[int | None, option(help="Samples in the past window.", panel=LEARNING)] = None
+    delay: Annotated[int | None, option(help=DELAY_HELP, panel=LEARNING)] = None
+    method: Annotated[str | None, option(help=METHOD_HELP, value="NAME", panel=LEARNING)] = None
 
-def load_behavior(
-    logs: Sequence[Path],
-    inputs: str | None,
-    outputs: str | None,
-    time: str | None,
-    past: int | None,
-    delay: int | None,
-    method: str | None,
-) -> Behavior:
-    """Learn from the logs, or open a saved behavior given in their place."""
-    if not any(map(is_saved, logs)):
-        if inputs is None or outputs is None:
-            listing = read_tables(logs[0])[0].listing()
+    @property
+    def timed(self) -> bool:
+        return self.time != "none"
+
+    def read(
+        self, paths: Sequence[Path], inputs: Sequence[str], outputs: Sequence[str]
+    ) -> list[Experiment]:
+        """Read logs that belong together, each split at its gaps."""
+        experiments: list[Experiment] = []
+        for path in paths:
+            column = self.time if self.timed else None
+            parts = split_log(*read_log(path, inputs, outputs, column, find_time=self.time is None))
+            if experiments:
+                require_alike(parts[0], experiments[0], sample_time(experiments), str(path))
+            experiments += parts
+        return experiments
+
+    def behavior(self) -> Behavior:
+        """Learn from the logs, or open a saved behavior given in their place."""
+        if any(map(is_saved, self.logs)):
+            return self._saved()
+        if self.inputs is None or self.outputs is None:
+            listing = read_tables(self.logs[0])[0].listing()
             raise DataError(f"Name the columns with --inputs and --outputs. {listing}")
         with working("Reading and learning") as progress:
-            experiments = read_logs(logs, split_names(inputs), split_names(outputs), time)
+            data = self.read(self.logs, split_names(self.inputs), split_names(self.outputs))
+            method = self.method or "auto"
             return Behavior(
-                experiments, past=past, delay=delay, method=method or "auto", progress=progress
+                data, past=self.past, delay=self.delay, method=method, progress=progress
             )
-    if len(logs) > 1 or (past, delay, method) != (None, None, None):
-        raise DataError(
-            "A saved behavior is already learnt. Give it alone, without other logs, --past, "
-            "--delay or --method."
-        )
-    behavior = Behavior.load(logs[0])
-    for flag, given, saved in (
-        ("--inputs", inputs, behavior.input_names),
-        ("--outputs", outputs, behavior.output_names),
-    ):
-        found = [matches(name, saved) for name in split_names(given or "")]
-        if given is not None and found != [[j] for j in range(len(saved))]:
-            raise DataError(f"{flag} is {given!r}, but {logs[0]} has {list(saved)}. Leave it out.")
-    return behavior
+
+    def _saved(self) -> Behavior:
+        path = self.logs[0]
+        if len(self.logs) > 1 or {self.past, self.delay, self.method} != {None}:
+            raise DataError(
+                "A saved behavior is already learnt. Give it alone, without other logs, --past, "
+                "--delay or --method."
+            )
+        behavior = Behavior.load(path)
+        for flag, given, saved in (
+            ("--inputs", self.inputs, behavior.input_names),
+            ("--outputs", self.outputs, behavior.output_names),
+        ):
+            found = [matches(name, saved) for name in split_names(given or "")]
+            if given is not None and found != [[j] for j in range(len(saved))]:
+                raise DataError(f"{flag} is {given!r}, but {path} has {list(saved)}. Leave it out.")
+        return behavior
 
 
 def checked_summary(behavior: Behavior) -> dict[str, str]:
@@ -87,14 +110,14 @@ def checked_summary(behavior: Behavior) -> dict[str, str]:
 
 
 def find_start(
-    behavior: Behavior, start: str, word: str, first: Array, time: str | None
+    behavior: Behavior, start: str, word: str, first: Array, source: Source
 ) -> tuple[Array, Array, str]:
     """Return u_past, y_past and their description. `word` asks to settle at the output `first`."""
     inputs, outputs = behavior.input_names, behavior.output_names
     if start == "log" or _is_file(start, word):
         log = record_of(behavior).experiments[-1]
         if start != "log":
-            log = read_logs([Path(start)], inputs, outputs, time)[-1]
+            log = source.read([Path(start)], inputs, outputs)[-1]
             require_alike(log, record_of(behavior).experiments[0], behavior.dt, start)
         if len(log) < behavior.past:
             raise DataError(

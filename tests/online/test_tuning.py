@@ -13,7 +13,6 @@ from oracle import exact, noisy
 from plants import PLANTS, Plant
 
 
-
 @pytest.mark.parametrize(
     ("name", "snr_db"), [("flexible_transmission", 60), ("wood_berry", 40), ("random 45", 40)]
 )

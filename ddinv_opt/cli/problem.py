@@ -1,0 +1,142 @@
+"""The options that state a tracking problem, and their way into the library's arguments."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import ddinv_opt as dd
+
+from ..arrays import Array
+from ..behavior.behavior import Behavior
+from ..errors import DataError
+from ..files.logs import Columns
+from ..files.names import matches
+from ..files.signals import read_polytope, read_signal
+from . import options as opt
+from .options import LIMITS, WEIGHTS, option, values
+from .sources import Source, find_start
+
+START_HELP = (
+    "rest (default); input values to settle at; reference; log, for its end; or a log file."
+)
+POLYTOPE_HELP = "Rows of A u <= b: a coefficient per input, then b."
+KNOWN_HELP = "Inputs that are forecast, not chosen."
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Sets and weights."""
+
+    known_inputs: Annotated[str | None, option(help=KNOWN_HELP, value="A,B")] = None
+    lower: opt.Lower = None
+    upper: opt.Upper = None
+    rate: opt.Rate = None
+    polytope: Annotated[Path | None, option(help=POLYTOPE_HELP, value="FILE", panel=LIMITS)] = None
+    output_min: Annotated[str | None, values("--output-min", "Lowest output.")] = None
+    output_max: Annotated[str | None, values("--output-max", "Highest output.")] = None
+    output_polytope: Annotated[
+        Path | None, option(help="Rows of A y <= b.", value="FILE", panel=LIMITS)
+    ] = None
+    hard_outputs: Annotated[
+        bool, option("--hard-outputs", help="Fail where output limits cannot hold.", panel=LIMITS)
+    ] = False
+    output_weight: Annotated[
+        str, values("--output-weight", "On the tracking error. Default: 1.", WEIGHTS)
+    ] = "1"
+    input_weight: Annotated[str, values("--input-weight", "On the input. Default: 0.", WEIGHTS)] = (
+        "0"
+    )
+    rate_weight: Annotated[
+        str, values("--rate-weight", "On changes of input. Default: chosen.", WEIGHTS)
+    ] = "0"
+    terminal_weight: Annotated[
+        str | None, values("--terminal-weight", "On the last error.", WEIGHTS)
+    ] = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.polytope, self.output_polytope]
+
+    def options(self, behavior: Behavior) -> dict[str, Any]:
+        """Return the arguments that `Tracker` and `feedforward` share."""
+        forecast, y_names = (
+            _known_names(self.known_inputs, behavior.input_names),
+            behavior.output_names,
+        )
+        chosen = [name for name in behavior.input_names if name not in forecast]
+        m, p = len(chosen), len(y_names)
+        options: dict[str, Any] = {
+            "known_inputs": forecast,
+            "input_set": opt.box(self.lower, self.upper, "--", m),
+            "rate_set": opt.rate_box(self.rate, m),
+            "output_set": opt.box(self.output_min, self.output_max, "--output-", p),
+            "soft_outputs": not self.hard_outputs,
+            "output_weight": opt.numbers(self.output_weight, "--output-weight", p),
+            "input_weight": opt.numbers(self.input_weight, "--input-weight", m),
+            "rate_weight": opt.numbers(self.rate_weight, "--rate-weight", m),
+        }
+        if self.terminal_weight is not None:
+            options["terminal_weight"] = opt.numbers(self.terminal_weight, "--terminal-weight", p)
+        if self.polytope is not None:
+            options["input_set"] &= dd.Polytope(*read_polytope(self.polytope, chosen, "--polytope"))
+        if self.output_polytope is not None:
+            rows = read_polytope(self.output_polytope, y_names, "--output-polytope")
+            options["output_set"] &= dd.Polytope(*rows)
+        return options
+
+
+@dataclass(frozen=True)
+class Course:
+    """The reference with the other signals, as keyword arguments, and the past to start from."""
+
+    wanted: Columns
+    signals: dict[str, Any]
+    past: tuple[Array, Array]
+    began: str
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to follow, and from where."""
+
+    reference: Annotated[Path, option(help="The outputs wanted, one row per sample.", value="FILE")]
+    start: Annotated[str, option(help=START_HELP, value="FROM")] = "rest"
+    known: Annotated[
+        Path | None, option(help="Their future. Default: the reference file.", value="FILE")
+    ] = None
+    input_reference: Annotated[
+        str, values("--input-reference", "What that weight pulls towards.", WEIGHTS)
+    ] = "0"
+
+    @property
+    def files(self) -> list[Path | str | None]:
+        return [self.reference, self.known, self.start]
+
+    def read(self, behavior: Behavior, source: Source, forecast: list[str]) -> Course:
+        dt, timed, m = behavior.dt, source.timed, len(behavior.input_names) - len(forecast)
+        if self.known is not None and not forecast:
+            raise DataError(
+                "--known is given, but no input is known. Name them with --known-inputs."
+            )
+        wanted = read_signal(self.reference, behavior.output_names, dt, "--reference", timed=timed)
+        signals = {"input_reference": opt.numbers(self.input_reference, "--input-reference", m)}
+        if forecast:
+            future = read_signal(self.known or self.reference, forecast, dt, "--known", timed=timed)
+            if self.known is None and set(future.names) & set(wanted.names):
+                raise DataError(
+                    f"--known is missing, and {self.reference} has no columns {forecast}."
+                )
+            signals["known"] = future.values
+        u, y, began = find_start(behavior, self.start, "reference", wanted.values[0], source)
+        return Course(wanted, signals, (u, y), began)
+
+
+def _known_names(given: str | None, names: tuple[str, ...]) -> list[str]:
+    """Return the known inputs under the behavior's own names, in its order."""
+    places = [matches(name, names) for name in opt.split_names(given or "")]
+    if any(len(place) != 1 for place in places) or len(places) >= len(names):
+        raise DataError(
+            f"--known-inputs is {given!r}. Name some of the inputs {list(names)}, and leave one "
+            "to choose."
+        )
+    return [name for j, name in enumerate(names) if [j] in places]

@@ -1,0 +1,73 @@
+"""`ddinv-opt simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+
+import ddinv_opt as dd
+
+from ..errors import warn
+from ..text import by_name
+from . import options as opt
+from .console import show, working
+from .loop import LOOP, Loop, loop_lines
+from .options import values
+from .problem import Problem, Task
+from .sources import Source, checked_summary, warn_outside
+from .targets import Results, first_column
+
+
+def simulate(
+    source: Source,
+    task: Task,
+    problem: Problem,
+    loop: Loop,
+    load: Annotated[str, values("--load", "Added to the inputs from half time on.", LOOP)] = "0",
+    out: opt.Out = Path("run.csv"),
+    plot: opt.Plot = None,
+) -> None:
+    """Try the controller in a closed loop with the learnt plant and the log's noise."""
+    from ..online.simulation import draw_run
+
+    results = Results(out, plot, [*source.logs, *task.files, *problem.files])
+    behavior = source.behavior()
+    options = problem.options(behavior)
+    course = task.read(behavior, source, options["known_inputs"])
+    u_names, y_names, wanted = behavior.input_names, behavior.output_names, course.wanted.values
+    chosen = [j for j, name in enumerate(u_names) if name not in options["known_inputs"]]
+    loads = np.outer(
+        np.arange(len(wanted)) >= len(wanted) // 2, opt.numbers(load, "--load", len(chosen))
+    )
+    lines = checked_summary(behavior)
+    with working("Simulating"):
+        controller = loop.controller(behavior, options)
+        controller.reset(*course.past)
+        run = dd.simulate(controller, wanted, load=loads, **course.signals)
+    warn_outside(behavior, "The run", run.u, run.y, " The real plant may behave differently there.")
+    for status, what in (("softened", "output limits gave way"), ("fallback", "solve failed")):
+        if count := np.sum(run.status == status):
+            warn(f"The {what} at {count:,} of {len(wanted):,} steps.")
+
+    name, column, times = first_column(course.wanted, behavior.dt)
+    labels = [f"{output}_{kind}" for output in y_names for kind in ("reference", "simulated")]
+    pairs = np.stack([wanted, run.y], axis=2).reshape(len(wanted), -1)
+    written = results.write(
+        [name, *u_names, *labels], [column, run.u, pairs], lambda _: draw_run(run, times)
+    )
+    error = np.sqrt(np.mean((run.y - wanted) ** 2, axis=0))
+    travel = np.abs(np.diff(run.u[:, chosen], axis=0)).sum(axis=0)
+    width = np.subtract(
+        *opt.box(problem.lower, problem.upper, "--", len(chosen)).bounds(len(chosen))[::-1]
+    )
+    boxed = bool(np.isfinite(width).all() and width.all())
+    travelled = by_name([u_names[j] for j in chosen], travel / width if boxed else travel, "{:.3g}")
+    median, slow = 1e6 * np.percentile(run.seconds, [50, 99])
+    lines["Start"] = course.began
+    lines["Tracking error"] = (
+        f"{by_name(y_names, error, '{:.3g}')} (RMS over {len(wanted):,} samples)"
+    )
+    lines["Travel"] = travelled + " (in widths of the limits)" * boxed
+    lines |= loop_lines(controller)
+    lines["Step time"] = f"median {median:,.0f} us, 99% within {slow:,.0f} us"
+    show({**lines, "Wrote": written})
