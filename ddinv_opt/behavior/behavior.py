@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,12 @@ from ..atomic import write_files
 from ..errors import DataError, warn
 from ..experiment import Experiment, as_experiments, require_alike, sample_time
 from ..files.saved import load, saver
+from ..interop import python_control, signal_names
 from ..learning.candidates import METHODS
 from ..learning.deadtime import MAX_PAST
 from ..learning.survey import Choices
 from ..model.bases import Basis, public_basis
+from ..model.dynamics import reached
 from ..model.model import Model
 from .record import Record, spell_outliers
 from .report import Report, make_report
@@ -186,6 +189,28 @@ class Behavior:
         if self._report is None:
             self._report = make_report(self._record)
         return self._report
+
+    def as_statespace(self) -> Any:
+        """Return the learnt plant as a `control.StateSpace`, in the user's units and names.
+
+        Its signals are deviations from the operating point that the report gives.
+        """
+        control, dyn, scaling = (
+            python_control("as_statespace"),
+            self._model.dynamics,
+            self._model.scaling,
+        )
+        # States that only the noise drives are no part of the plant.
+        driven, to_y = reached(dyn.A, np.any(dyn.B, axis=1)), scaling.y_unit[:, None]
+        return control.ss(
+            dyn.A[np.ix_(driven, driven)],
+            dyn.B[driven] / scaling.u_unit,
+            to_y * dyn.C[:, driven],
+            to_y * dyn.D / scaling.u_unit,
+            self.dt or True,
+            inputs=signal_names(self.input_names),
+            outputs=signal_names(self.output_names),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the behavior and its log to a versioned npz file, atomically."""

@@ -6,11 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import DataError
 from ..experiment import Experiment
 from ..files.saved import Saved
 from ..learning.learn import learn
+from ..learning.richness import logged_range
 from ..learning.survey import Choices
+from ..model.uncertainty import Uncertainty
 from .validation import Validation
 from .verdict import Verdict, hold_out, pass_verdict
 
@@ -52,6 +57,24 @@ class Record:
     def verdict(self) -> Verdict:
         needed = not (self.model.exact or self.model.doubts)
         return pass_verdict(self.experiments, self.model, self.held if needed else None)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        held = None if self.model.exact else self.held
+        errors = None if held is None else held.measured - held.predicted
+        return Uncertainty.of(self.model, [item.u for item in self.experiments], errors)
+
+    def beyond_log(self, u: Array, y: Array, margin: float) -> str:
+        """Name the signals that pass the logged range by more than this share of it."""
+        low, high = logged_range(self.experiments)
+        least, most = (np.append(f(u, axis=0), f(y, axis=0)) for f in (np.min, np.max))
+        excess = np.maximum(low - least, most - high)
+        names = self.experiments[0].input_names + self.experiments[0].output_names
+        return "; ".join(
+            f"{names[j]!r} reaches {least[j] if low[j] - least[j] == excess[j] else most[j]:.4g} "
+            f"(logged: {low[j]:.4g} to {high[j]:.4g})"
+            for j in np.flatnonzero(excess > margin * (high - low))
+        )
 
     @property
     def outliers(self) -> tuple[tuple[int, int, str], ...]:

@@ -15,6 +15,7 @@ from ..learning.richness import excitation_order, input_runs
 from ..learning.runs import Runs
 from ..model.dynamics import radius
 from ..model.model import Model
+from ..model.uncertainty import Uncertainty
 from ..text import by_name, printable, spell_zeros
 from .record import Record, spell_outliers
 from .validation import Validation
@@ -86,6 +87,7 @@ class Report:
     candidate: str
     scores: dict[str, float]
     _model: Model
+    _uncertainty: Uncertainty
     _held: Validation | None
     _singular_values: Array
 
@@ -106,7 +108,7 @@ class Report:
         return {"verdict": self.verdict, **facts}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw singular values, zeros, the held-out prediction and the step responses.
+        """Draw singular values, zeros, the held-out prediction, and step and frequency responses.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
         """
@@ -196,6 +198,7 @@ def make_report(record: Record) -> Report:
         candidate=model.method,
         scores=dict(record.saved.scores),
         _model=model,
+        _uncertainty=record.uncertainty,
         _held=held,
         _singular_values=values[: len(values) - (not model.offset)] / values[0],
     )
@@ -212,7 +215,8 @@ def draw_report(report: Report, live: bool = False) -> Figure:
     """Return the figure of a report. With `live`, it belongs to pyplot."""
     from ..plots.diagnostics import Diagnostics, report_figure
 
-    model, held = report._model, report._held
+    model, held, doubt = report._model, report._held, report._uncertainty
+    units = model.scaling.y_unit[:, None] / model.scaling.u_unit
     shown = Diagnostics(
         verdict=report.verdict,
         input_names=report.input_names,
@@ -224,6 +228,10 @@ def draw_report(report: Report, live: bool = False) -> Figure:
         zeros=report.zeros,
         poles=np.linalg.eigvals(model.dynamics.A),
         steps=_step_responses(model, report.samples),
+        omega=doubt.omega,
+        gain=np.abs(doubt.response) * units,
+        band=doubt.response_band() * units,
+        power=doubt.power,
         held=None if held is None else (held.measured, held.predicted, held.fit),
     )
     return report_figure(shown, live)

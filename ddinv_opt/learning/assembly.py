@@ -7,14 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model.bases import GROWING
+from ..model.dynamics import radius
 from ..model.fit import DRAW_STEP, Fit
 from ..model.model import Model
 from ..model.structure import find_structure
 from ..model.window import estimate_state, newest_gain
 from .runs import Runs
 
-# Samples kept of the impulse response's error: the longest horizon that is charged in full.
-ERROR_SAMPLES = 200
+# Samples kept of the impulse response's error: six time constants, within these bounds.
+ERROR_SAMPLES = (200, 1500)
 # Caps the sample-to-sample correlation of the logged input, so that its prior stays proper.
 MAX_PERSISTENCE = 0.995
 
@@ -23,7 +25,9 @@ def assemble(fit: Fit, runs: Runs, delay: int | None, doubts: Sequence[str]) -> 
     """Return the model of a fit. `delay` overrides the inherent one."""
     dynamics, structure = fit.relation.realised(), find_structure(fit)
     with np.errstate(over="ignore", invalid="ignore"):
-        count = ERROR_SAMPLES + int(fit.relation.shift.max())
+        slowest = radius(fit.relation.core.A)
+        settled = 6 / max(1 - slowest, 1e-9) if slowest < GROWING else 0
+        count = int(np.clip(settled, *ERROR_SAMPLES) + fit.relation.shift.max())
         markov = fit.relation.markov(count)
         errors = [(draw.markov(count) - markov) / DRAW_STEP for draw in fit.draws]
     moves = np.concatenate([np.diff(signal[:, : runs.m], axis=0) for signal in runs.signals])

@@ -103,6 +103,13 @@ def toeplitz(markov: Array) -> Array:
     return padded[np.where(lag < 0, count, lag)].transpose(0, 2, 1, 3).reshape(count * p, count * m)
 
 
+def reached(A: Array, driven: Array) -> Array:
+    """Say which states are linked to the `driven` ones by nonzero entries of A."""
+    while (more := driven | A[:, driven].any(axis=1)).sum() > driven.sum():
+        driven = more
+    return driven
+
+
 def radius(A: Array) -> float:
     """Return the spectral radius."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))

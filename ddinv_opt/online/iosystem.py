@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError, InfeasibleError, SolverError
+from ..errors import InfeasibleError, SolverError
+from ..interop import python_control, signal_names
 from .memory import Progress
 from .parts import Parts
 
@@ -17,16 +18,9 @@ REMEMBERED = 8
 
 def make_iosystem(parts: Parts, name: str) -> Any:
     """Return the block. See `Controller.as_iosystem`."""
-    try:
-        import control
-    except ImportError:
-        raise DataError(
-            "as_iosystem needs python-control. Install it with: pip install control"
-        ) from None
+    control = python_control("as_iosystem")
     block, design = _Block(parts), parts.core.design
-    # A dot separates a system from its signal in python-control.
-    inputs = [name.replace(".", "_") for name in design.input_names]
-    outputs = [name.replace(".", "_") for name in design.output_names]
+    inputs, outputs = signal_names(design.input_names), signal_names(design.output_names)
     return control.nlsys(
         block.update,
         block.output,

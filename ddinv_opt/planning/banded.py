@@ -28,6 +28,15 @@ AGREEMENT = 1e-7
 
 
 @dataclass(frozen=True)
+class Lessons:
+    """What trials add: a `bias` on the outputs, and a `damping` of departures from `moves`."""
+
+    bias: Array
+    moves: Array
+    damping: Array
+
+
+@dataclass(frozen=True)
 class Record:
     """Scaled signals of a long problem, one row per sample. `drive` is added to the next state."""
 
@@ -38,6 +47,7 @@ class Record:
     reference: Array
     input_reference: Array
     known: Array
+    lessons: Lessons | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +117,10 @@ def _solve_piece(
     w = cp.Variable(samples * (n + m), name="trajectory")
     to_x, to_u = each(np.eye(n, n + m), samples), each(np.eye(m, n + m, n), samples)
     to_y, bias = each(np.hstack([dyn.C, dyn.D]), samples), np.tile(dyn.d, samples)
+    lessons, held_to = record.lessons, None
+    if lessons is not None:
+        bias = bias + lessons.bias[part].ravel()
+        held_to = (lessons.damping, lessons.moves[part].ravel())
     before = sp.kron(sp.eye_array(samples, k=-1), sp.csr_array(np.hstack([dyn.A, dyn.B])))
     drive = np.vstack([record.state, record.drive[start : stop - 1]]).ravel()
     steps = [sp.csr_array(to_x - before) @ w == drive] if n else []
@@ -117,6 +131,7 @@ def _solve_piece(
         record.input_reference[part].ravel(),
         record.last_input,
         record.known[part].ravel(),
+        held_to,
     )
     outputs = sp.block_array([[to_u, None], [to_y, bias[:, None]], [to_x, None]], format="csr")
     engine = Engine(

@@ -24,6 +24,8 @@ OWN_WEIGHT = 10.0
 # The range of an input without limits, and the widest that counts, in logged spreads.
 USUAL_ROOM = 3.5
 MOST_ROOM = 10.0
+# A move whose effect is below this share of a logged move's, in power, is not worth making.
+OUT_OF_REACH = 1e-5
 
 
 def room(design: Design) -> Array:
@@ -49,9 +51,17 @@ def charged_for_steps(design: Design) -> Design:
 
 
 def charged_for(design: Design, reference: Array, history: Array) -> Design:
-    """Return the design with the charge for this reference, tried around its largest move."""
+    """Return the design with the charge for this reference."""
     if not chargeable(design).any():
         return design
+    return _charged(design, np.diag(sliver_for(design, reference, history))[design.chosen])
+
+
+def sliver_for(design: Design, reference: Array, history: Array) -> Array:
+    """Return the charge that costs this reference a sliver, tried around its largest move."""
+    charge = np.zeros(design.model.m)
+    if not chargeable(design).any():
+        return np.diag(charge)
     model, level, scaling = design.model, design.actuators.level, design.model.scaling
     task = Task(model, design.weights, design.chosen, room(design))
     u, y = (signal[-1] for signal in model.split(history))
@@ -63,7 +73,24 @@ def charged_for(design: Design, reference: Array, history: Array) -> Design:
     u = np.clip(u, level.lower, level.upper)
     wanted = (hold(reference[start:], task.samples) - y) / scaling.y_unit
     lower, upper = (((b - u) / scaling.u_unit)[design.chosen] for b in (level.lower, level.upper))
-    return _charged(design, task.charge(wanted, lower, upper))
+    charge[design.chosen] = task.charge(wanted, lower, upper)
+    return np.diag(charge * chargeable(design))
+
+
+def wariness(design: Design) -> Array:
+    """Return the charge with the least expected error for a step, given the log's blind spots."""
+    doubt, Q = design.uncertainty, np.diag(design.weights.output)
+    if doubt is None:
+        return np.zeros(design.model.m)
+    moves = 4 * np.sin(doubt.omega[1:, None] / 2) ** 2
+    effect, blind = (Q @ part[1:] for part in (np.abs(doubt.response) ** 2, doubt.blind))
+    scale = np.sum(effect * doubt.power[1:], axis=0) / np.sum(doubt.power[1:] * moves, axis=0)
+    charges = np.append(0.0, np.geomspace(1e-8, 1.0, 49))[:, None, None] * scale
+    errors = ((charges * moves) ** 2 + blind * effect) / (effect + charges * moves + 1e-300) ** 2
+    # Limits already bar an input from the frequencies at which the plant hardly responds.
+    errors = np.sum(errors / moves * (effect > OUT_OF_REACH * moves * scale), axis=1)
+    best = np.argmax(errors <= (1 + 1e-2) * errors.min(axis=0), axis=0)
+    return charges[best, 0, np.arange(len(best))]
 
 
 def _charged(design: Design, sliver: Array) -> Design:
@@ -71,4 +98,5 @@ def _charged(design: Design, sliver: Array) -> Design:
     by_output = np.minimum(MOVE_PRICE * np.diag(model.dynamics.noise), MOST_PRICE)
     price = np.maximum(np.diag(weights.output) @ by_output - OWN_WEIGHT * np.diag(weights.input), 0)
     price[design.chosen] = np.maximum(price[design.chosen], sliver)
+    price = np.maximum(price, wariness(design))
     return replace(design, charge=np.diag(price * chargeable(design)))

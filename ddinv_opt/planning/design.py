@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_floats, as_trajectory, hold
-from ..behavior.behavior import Behavior, model_of
+from ..behavior.behavior import Behavior, model_of, record_of
 from ..errors import DataError
 from ..model.model import Model, require_in_scale
+from ..model.uncertainty import Uncertainty
 from .limits import Actuators, Limits
 from .sets import Box, Polytope
 from .weights import Weights, as_weight
@@ -30,6 +31,7 @@ class Design:
     """What a plan must respect and what it minimises. `charge` adds to the rate weight."""
 
     model: Model
+    uncertainty: Uncertainty | None
     weights: Weights
     charge: Array
     actuators: Actuators
@@ -97,50 +99,59 @@ class Design:
         )
 
 
-def make_design(
-    behavior: Behavior,
-    *,
-    input_set: Box | Polytope | None = None,
-    rate_set: Box | Polytope | None = None,
-    output_set: Box | Polytope | None = None,
-    output_weight: ArrayLike = 1.0,
-    input_weight: ArrayLike = 0.0,
-    rate_weight: ArrayLike = 0.0,
-    terminal_weight: ArrayLike | None = None,
-    known_inputs: Iterable[int | str] | int | str = (),
-    soft_outputs: bool = True,
-    constrain_tail: bool = True,
-) -> Design:
-    """Check the arguments that `Tracker` and `feedforward` share."""
+@dataclass(frozen=True)
+class Options:
+    """The arguments that `Tracker` and `feedforward` share. `Tracker` documents them."""
+
+    input_set: Box | Polytope | None = None
+    rate_set: Box | Polytope | None = None
+    output_set: Box | Polytope | None = None
+    output_weight: ArrayLike = 1.0
+    input_weight: ArrayLike = 0.0
+    rate_weight: ArrayLike = 0.0
+    terminal_weight: ArrayLike | None = None
+    known_inputs: Iterable[int | str] | int | str = ()
+    soft_outputs: bool = True
+    constrain_tail: bool = True
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """Pick the options from all the arguments of a call."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+
+def make_design(behavior: Behavior, given: Options) -> Design:
+    """Check the options against a behavior."""
     model = model_of(behavior)
     scaling, inputs, outputs = model.scaling, behavior.input_names, behavior.output_names
-    known = _positions(known_inputs, inputs)
+    known = _positions(given.known_inputs, inputs)
     chosen, every = np.setdiff1d(np.arange(model.m), known), np.arange(model.p)
-    output = as_weight(output_weight, "output_weight", every, scaling.y_unit)
+    output = as_weight(given.output_weight, "output_weight", every, scaling.y_unit)
     weights = Weights(
         output,
         output
-        if terminal_weight is None
-        else as_weight(terminal_weight, "terminal_weight", every, scaling.y_unit),
-        as_weight(input_weight, "input_weight", chosen, scaling.u_unit),
-        as_weight(rate_weight, "rate_weight", chosen, scaling.u_unit),
+        if given.terminal_weight is None
+        else as_weight(given.terminal_weight, "terminal_weight", every, scaling.y_unit),
+        as_weight(given.input_weight, "input_weight", chosen, scaling.u_unit),
+        as_weight(given.rate_weight, "rate_weight", chosen, scaling.u_unit),
     )
     actuators = Actuators(
-        Limits.of(input_set, "input_set", inputs, chosen, scaling.u_center, scaling.u_unit),
-        Limits.of(rate_set, "rate_set", inputs, chosen, np.zeros(model.m), scaling.u_unit),
+        Limits.of(given.input_set, "input_set", inputs, chosen, scaling.u_center, scaling.u_unit),
+        Limits.of(given.rate_set, "rate_set", inputs, chosen, np.zeros(model.m), scaling.u_unit),
     )
     return Design(
         model=model,
+        uncertainty=None if model.exact else record_of(behavior).uncertainty,
         weights=weights,
         charge=np.zeros((model.m, model.m)),
         actuators=actuators,
         outputs=Limits.of(
-            output_set, "output_set", outputs, every, scaling.y_center, scaling.y_unit
+            given.output_set, "output_set", outputs, every, scaling.y_center, scaling.y_unit
         ),
         chosen=chosen,
         known=known,
-        soft_outputs=bool(soft_outputs),
-        constrain_tail=bool(constrain_tail),
+        soft_outputs=bool(given.soft_outputs),
+        constrain_tail=bool(given.constrain_tail),
         input_names=inputs,
         output_names=outputs,
         dt=behavior.dt,

@@ -16,7 +16,7 @@ from ..model.model import require_in_scale
 from ..text import spell_zeros
 from .banded import Record, solve_record
 from .blocks import invert_in_blocks
-from .design import Design, make_design
+from .design import Design, Options, make_design
 from .extras import Extras
 from .weights import Weights
 
@@ -54,7 +54,7 @@ def invert(
     UnstableInverseError
         If Algorithm 1 would diverge over this record.
     """
-    design = make_design(behavior)
+    design = make_design(behavior, Options())
     model, scaling = design.model, design.model.scaling
     require_invertible(model, model.delay)
     measured = as_signal(y, "y", model.p)

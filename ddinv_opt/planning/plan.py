@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -37,6 +37,7 @@ class Layout:
 
     The question is [history, reference, correction, input_reference, known] and may stop short.
     The answer is u, then [y, g]. Both have `samples` samples per signal, of which `shown` count.
+    `band(u)`, if given, replaces the log's own account of the margin.
     """
 
     design: Design
@@ -44,6 +45,7 @@ class Layout:
     shown: int
     correction: int
     extra_cost: Any = None
+    band: Any = None
 
     @cached_property
     def ends(self) -> tuple[int, ...]:
@@ -93,6 +95,20 @@ class Plan:
     def y(self) -> Array:
         p = self._layout.design.model.p
         return self._outputs[: self._layout.shown * p].reshape(-1, p)
+
+    @cached_property
+    def y_margin(self) -> Array:
+        """The half-width of a 95% band on the noise-free output, shaped like `y`.
+
+        It covers the fit's error, what the log never excited, and the misfit on held-out data.
+        It is zero on exact data.
+        """
+        layout, u = self._layout, np.vstack([self.u, self.u_tail])
+        if layout.band is not None:
+            return frozen(layout.band(u))
+        if layout.design.uncertainty is None:
+            return frozen(np.zeros(self.y.shape))
+        return frozen(layout.design.uncertainty.margin(self._question[: layout.ends[0]], u, self.y))
 
     @property
     def g(self) -> Array | None:
@@ -172,6 +188,7 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
 
     design = plan._layout.design
     outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned")
+    outputs = replace(outputs, margin=plan.y_margin)
     title = "Planned input and predicted output"
     return tracking_figure(title, outputs, plan.reference, inputs, design.dt, times, live)
 

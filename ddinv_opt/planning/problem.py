@@ -42,12 +42,16 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Targets:
-    """What changes from one solve to the next: CVXPY parameters, or constants for a single one."""
+    """What changes from one solve to the next: CVXPY parameters, or constants for a single one.
+
+    `held_to` is a weight and the moves of an earlier trial, from which a plan should not stray.
+    """
 
     reference: Any
     input_reference: Any
     last_input: Any
     known: Any
+    held_to: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,10 @@ def state_problem(
         + _squares((weights.rate + design.charge) / size, du, np.ones(held))
         + paths.caution
     )
+
+    if targets.held_to is not None:
+        damping, moves = targets.held_to
+        cost += _squares(damping / size, du - moves[: held * m], np.ones(held))
 
     constraints = list(paths.constraints)
     if len(design.known):

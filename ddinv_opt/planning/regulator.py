@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from ..arrays import Array, root
 from ..model.bases import weave
-from ..model.dynamics import radius
+from ..model.dynamics import radius, reached
 from .design import Design
 from .problem import each
 from .weights import uncertainty_gram
@@ -134,8 +134,5 @@ class Regulator:
 
 def _reached_radius(loop: Array, B: Array) -> float:
     """Return the spectral radius without the modes of the noise, which no input reaches."""
-    links = np.abs(loop) > 0
-    reached = np.append(B.any(axis=1), np.ones(B.shape[1], bool))
-    while (more := reached | links[:, reached].any(axis=1)).sum() > reached.sum():
-        reached = more
-    return radius(loop[np.ix_(reached, reached)])
+    driven = reached(loop, np.append(B.any(axis=1), np.ones(B.shape[1], bool)))
+    return radius(loop[np.ix_(driven, driven)])

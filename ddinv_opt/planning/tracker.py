@@ -16,7 +16,7 @@ from ..model.model import TOO_LARGE
 from ..solvers.outcomes import Budget
 from .charge import charged_for_steps
 from .condensed import Condensed
-from .design import Term, make_design
+from .design import Options, Term, make_design
 from .engine import SOLVERS
 from .extras import Extras
 from .plan import Plan
@@ -88,19 +88,7 @@ class Tracker:
         time_limit: float | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
-        design = make_design(
-            behavior,
-            input_set=input_set,
-            rate_set=rate_set,
-            output_set=output_set,
-            output_weight=output_weight,
-            input_weight=input_weight,
-            rate_weight=rate_weight,
-            terminal_weight=terminal_weight,
-            known_inputs=known_inputs,
-            soft_outputs=soft_outputs,
-            constrain_tail=constrain_tail,
-        )
+        design = make_design(behavior, Options.among(locals()))
         model = design.model
         self._behavior, self._horizon = behavior, checked_horizon(horizon, model)
         design = charged_for_steps(design)

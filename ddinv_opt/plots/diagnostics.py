@@ -17,7 +17,8 @@ from .canvas import BLUE, GREY, RED, name_axis, new_figure, short
 class Diagnostics:
     """What the figure shows, in the user's units.
 
-    `held` is the measurement, its prediction and the fit. `steps` is `(samples, p, m)`.
+    `held` is the measurement, its prediction and the fit. `steps` is `(samples, p, m)`. At each
+    `omega`, `gain` and its `band` are `(p, m)`, and `power` is what each input put into the log.
     """
 
     verdict: str
@@ -30,15 +31,21 @@ class Diagnostics:
     zeros: Array
     poles: Array
     steps: Array
+    omega: Array
+    gain: Array
+    band: Array
+    power: Array
     held: tuple[Array, Array, Array] | None
 
 
 def report_figure(report: Diagnostics, live: bool = False) -> Figure:
     """Singular values and zeros, then for each output its prediction and its step responses."""
     p, responses = len(report.output_names), report.steps
-    figure = new_figure((11, 3.2 + 2.1 * p), live)
+    figure = new_figure((15, 3.2 + 2.1 * p), live)
     figure.suptitle(f"Verdict: the log is {report.verdict}")
-    grid = figure.subplots(1 + p, 2, width_ratios=(5, 3), height_ratios=[3] + [2] * p)
+    main, side = np.ravel(np.array(figure.subfigures(1, 2, width_ratios=(8, 3.5))))
+    grid = main.subplots(1 + p, 2, width_ratios=(5, 3), height_ratios=[3] + [2] * p)
+    _draw_spectra(side.subplots(p + 1, sharex=True), report)
     values = np.maximum(report.singular_values, 1e-17)
     grid[0, 0].semilogy(1 + np.arange(len(values)), values, ".", color=BLUE)
     grid[0, 0].axvline(
@@ -72,6 +79,34 @@ def report_figure(report: Diagnostics, live: bool = False) -> Figure:
     for ax in grid.flat:
         ax.grid(alpha=0.3)
     return figure
+
+
+def _draw_spectra(axes: Any, report: Diagnostics) -> None:
+    """Each output's frequency response with its band, above the inputs' spectrum."""
+    x = report.omega[1:] / (2 * np.pi * (report.dt or 1))
+    for j, ax in enumerate(axes[:-1]):
+        gains, bands = report.gain[1:, j], report.band[1:, j]
+        for gain, band in zip(gains.T, bands.T, strict=True):
+            (line,) = ax.loglog(x, np.maximum(gain, 1e-300))
+            ax.fill_between(
+                x,
+                np.maximum(gain - band, 1e-300),
+                gain + band,
+                color=line.get_color(),
+                alpha=0.25,
+                lw=0,
+            )
+        top = gains.max()
+        ax.set_ylim(max(gains.max(axis=1).min() / 3, 1e-5 * top), 3 * top)
+        name_axis(ax, report.output_names[j])
+    axes[-1].loglog(x, np.sqrt(report.power[1:]), linewidth=1)
+    axes[0].set_title("Frequency response, with its 95% band")
+    axes[-1].set(
+        title="Input spectrum: the log is blind where it is low", ylabel="over the input's spread"
+    )
+    axes[-1].set_xlabel("cycles per unit of time" if report.dt else "cycles per sample")
+    for ax in axes:
+        ax.grid(alpha=0.3)
 
 
 def _draw_zeros(ax: Any, zeros: Array, poles: Array) -> None:

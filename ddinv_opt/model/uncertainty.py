@@ -1,0 +1,172 @@
+"""How far the true plant's output may be from the model's.
+
+Three things add up. The fit has its own error, of which `Model.errors` holds draws. Those cannot
+show a response of a form that the fit lacks, so where the log had no power the response counts as
+unknown. And held-out data show a misfit that no linear model explains.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import irfft, next_fast_len, rfft
+
+from ..arrays import Array, hold, root
+from .dynamics import powers, radius
+from .model import Model
+from .window import estimate_state
+
+# Standard deviations in the half-width of a 95% band, for a variance taken from 24 draws.
+WIDTH = 2.06
+# A response is known once the log fixes it in each of about this many bands of frequency.
+BANDS = 50
+# The variance of an unknown response over its square: the band then spans a little more than it.
+BLIND_SHARE = 0.35
+# An unknown response, such as a resonance, may ring for about this many samples.
+RINGING = 30.0
+# Bounds on the stretch from which the inputs' spectrum is taken, and the most stretches used.
+SEGMENT = (16, 1024)
+MOST_SEGMENTS = 200
+# The four terms of Harris's window, whose leakage is 92 dB down: blind spots must stay empty.
+TAPER = (0.35875, -0.48829, 0.14128, -0.01168)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """All is scaled. At each `omega`, `power` is what each input alone put into the log.
+
+    `response` is the fit's `(p, m)` response there, and `blind` the square of its unknown part.
+    `misfit` and `level` are variances per output: of the held-out error beyond the sensor noise,
+    and of the operating point. `samples` is the length of the log.
+    """
+
+    model: Model
+    omega: Array
+    power: Array
+    response: Array
+    blind: Array
+    misfit: Array
+    level: Array
+    samples: int
+
+    @classmethod
+    def of(cls, model: Model, inputs: Sequence[Array], held: Array | None) -> Uncertainty:
+        """Take the logged inputs, and the errors on held-out data, in the user's units."""
+        dyn, samples = model.dynamics, sum(map(len, inputs))
+        omega, power = _spectrum([model.scaling.scale_u(u) - model.input_mean for u in inputs])
+        points = np.exp(1j * np.maximum(omega, omega[1] / 2))
+        response, colour = dyn.response(points), dyn.noise_filter().response(points)
+        noise = np.einsum("wij,jk,wik->wi", colour, dyn.noise, colour.conj()).real
+        evidence = samples / BANDS * power[:, None] / (noise[..., None] + 1e-30)
+        size = np.abs(response) ** 2
+        # Beyond what is known, the response may stay as large as at that edge, but for a lag.
+        known = size / (1 + 1 / (size * evidence + 1e-300))
+        lag = np.maximum(omega, omega[1])[:, None, None] ** 2
+        prior = np.maximum(size, np.maximum.accumulate(known * lag, axis=0) / lag)
+        blind = 0 * prior if model.exact else prior / (1 + prior * evidence) ** 2
+        misfit = np.zeros(model.p)
+        if held is not None and not model.exact:
+            errors = held / model.scaling.y_unit
+            white = np.minimum(
+                np.diag(dyn.noise), np.mean(np.diff(errors, axis=0) ** 2, axis=0) / 2
+            )
+            chance = 3 * np.sqrt(2 / len(errors))
+            misfit = np.maximum(np.mean(errors**2, axis=0) - white * (1 + chance), 0.0)
+        level = np.diag(dyn.noise) / samples * model.offset
+        return cls(model, omega, power, response, blind, misfit, level, samples)
+
+    def margin(self, history: Array, u: Array, y: Array) -> Array:
+        """Return the half-width of the band around the `y` that `u` gives, in the user's units."""
+        model, scaling = self.model, self.model.scaling
+        if model.exact:
+            return np.zeros(y.shape)
+        u_past, y_past = model.split(history)
+        moved = scaling.scale_u(u) - model.input_mean * model.offset
+        variance = self.caused_by(moved, scaling.scale_u(u) - scaling.scale_u(u_past[-1]))
+        # A misfit that comes from the plant grows with the square of the signal, beyond the log.
+        size = np.mean(scaling.scale_y(y) ** 2, axis=0) if model.offset else 1.0
+        variance += self.misfit * np.maximum(size / 2, 1.0) ** 2 + self.level
+        if np.ptp(y_past, axis=0).any():
+            variance += self._from_window(len(u))
+        return WIDTH * np.sqrt(np.nan_to_num(variance, nan=np.inf)) * scaling.y_unit
+
+    def caused_by(self, away: Array, moves: Array) -> Array:
+        """Return the variance for inputs `away` from the log's mean, and `moves` from the start."""
+        model, rows = self.model, len(away)
+        size = next_fast_len(2 * rows + 4 * len(self.omega), real=True)
+        fading = min(radius(model.dynamics.A), 1.0)
+        tail = fading ** np.maximum(np.arange(rows) + 1.0 - model.errors.shape[1], 0.0)
+        spectrum, variance = rfft(away, size, axis=0), np.zeros((rows, model.p))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for errors in model.errors:
+                kernel = rfft(hold(errors, rows) * tail[:, None, None], size, axis=0)
+                miss = irfft(np.einsum("wpm,wm->wp", kernel, spectrum), size, axis=0)[:rows]
+                variance += miss**2 / len(model.errors)
+        # What the blind response passes may come at any time while the plant remembers it.
+        memory = np.exp(-np.arange(rows) / RINGING)
+        memory = rfft(memory * (1 - np.exp(-1 / RINGING)), size)[:, None]
+        spectrum = rfft(hold(moves, size // 2) * _fade(rows, size // 2), size, axis=0)
+        grid = np.linspace(0, np.pi, len(spectrum))
+        for j, i in np.ndindex(model.p, model.m):
+            gain = np.interp(grid, self.omega, np.sqrt(BLIND_SHARE * self.blind[:, j, i]))
+            passed = irfft(gain * spectrum[:, i], size)[:rows, None] ** 2
+            variance[:, j] += irfft(memory * rfft(passed, size, axis=0), size, axis=0)[:rows, 0]
+        return np.maximum(variance, 0.0)
+
+    def _from_window(self, rows: int) -> Array:
+        """Return the variance that noise in the past window causes."""
+        dyn = self.model.dynamics
+        state = estimate_state(dyn, self.model.past).spread
+        spread = root(state @ state.T).T
+        with np.errstate(over="ignore", invalid="ignore"):
+            shown = np.sum((powers(dyn.C, dyn.A, min(rows, SEGMENT[1])) @ spread) ** 2, axis=2)
+        return hold(shown, rows)
+
+    def remedy(self, moves: Array, dt: float | None) -> str:
+        """Say what to record against the largest doubt about moves in the user's units."""
+        moves = moves / self.model.scaling.u_unit
+        if self.misfit.sum() > self.caused_by(moves, moves).mean(axis=0).sum():
+            return (
+                "log around the values that the plan uses, with any disturbance as a further "
+                "input, or refine the plan by trials."
+            )
+        size = 2 * (len(self.omega) - 1)
+        steps = np.diff(moves, axis=0, prepend=0)
+        steps = np.pad(steps, ((0, -len(steps) % size), (0, 0))).reshape(-1, size, self.model.m)
+        power = np.sum(np.abs(rfft(steps, axis=1)[:, 1:]) ** 2, axis=0) / self.omega[1:, None] ** 2
+        doubt = np.einsum("wpm,wm->w", self.response_band()[1:] ** 2, power)
+        period = 2 * np.pi / self.omega[1:][np.searchsorted(np.cumsum(doubt), doubt.sum() / 2)]
+        return (
+            f"record a longer or larger log with moves of a period near {period * (dt or 1):.3g}"
+            f"{' samples' * (not dt)} (ddinv-opt excite --hold {max(round(period / 4), 1)})."
+        )
+
+    def response_band(self) -> Array:
+        """Return the half-width of the band around `response`."""
+        errors = self.model.errors
+        with np.errstate(over="ignore", invalid="ignore"):
+            waves = np.exp(-1j * np.outer(self.omega, np.arange(errors.shape[1])))
+            drawn = np.sum(np.abs(np.tensordot(waves, errors, (1, 1))) ** 2, axis=1)
+        return WIDTH * np.sqrt(drawn / max(len(errors), 1) + BLIND_SHARE * self.blind)
+
+
+def _fade(rows: int, total: int) -> Array:
+    """Return weights that let a signal go smoothly to zero after `rows` samples."""
+    share = np.clip((np.arange(total) - rows) / max(total - rows, 1), 0, 1)
+    return np.cos(np.pi / 2 * share)[:, None] ** 2
+
+
+def _spectrum(inputs: Sequence[Array]) -> tuple[Array, Array]:
+    """Return frequencies, and the power of each input that the others do not share (Welch)."""
+    m, longest = inputs[0].shape[1], max(map(len, inputs))
+    length = min(int(np.clip(longest // (2 + 2 * m), *SEGMENT)), longest) // 2 * 2
+    taper = np.cos(2 * np.pi * np.outer(np.arange(length) / length, np.arange(4))) @ TAPER
+    hop = max(length // 4, sum(map(len, inputs)) // MOST_SEGMENTS)
+    views = [sliding_window_view(u, length, axis=0)[::hop] for u in inputs if len(u) >= length]
+    spectra = rfft(np.concatenate(views) * taper / np.linalg.norm(taper))
+    shared = np.einsum("siw,sjw->wij", spectra, spectra.conj()) / len(spectra)
+    alone = 1 / np.linalg.inv(shared + 1e-14 * np.eye(m)).diagonal(axis1=1, axis2=2).real
+    return np.linspace(0, np.pi, len(alone)), np.abs(alone)
