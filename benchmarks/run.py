@@ -17,6 +17,7 @@ SECTIONS = {
     "recordings": "recordings",
     "families": "trust",
     "loops": "loops",
+    "trials": "learning_control",
     "scale": "scale",
     "soak": "scale",
 }

@@ -38,6 +38,7 @@ _HOMES = {
     "read_experiments": "files.logs",
     "Run": "online.simulation",
     "simulate": "online.simulation",
+    "Refiner": "planning.refiner",
     "undetermined_samples": "planning.inversion",
 }
 __all__ = list(_HOMES)
@@ -69,6 +70,7 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .planning.inversion import undetermined_samples as undetermined_samples
     from .planning.plan import Plan as Plan
     from .planning.plan import Status as Status
+    from .planning.refiner import Refiner as Refiner
     from .planning.sets import Box as Box
     from .planning.sets import Polytope as Polytope
     from .planning.tracker import Tracker as Tracker

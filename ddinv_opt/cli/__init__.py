@@ -14,10 +14,11 @@ from .inspect import inspect
 from .invert import invert
 from .options import with_groups
 from .plan import plan
+from .refine import refine
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, inspect, plan, simulate, invert, excite):
+for command in (demo, inspect, plan, refine, simulate, invert, excite):
     app.command()(reported(with_groups(command)))
 
 

@@ -82,7 +82,9 @@ def rate_box(rate: str | None, count: int) -> Box | None:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Spell out each argument that is a dataclass as its fields, so that commands share options."""
     declared = inspect.signature(command, eval_str=True).parameters
-    groups = {name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
+    }
 
     @functools.wraps(command)
     def run(**given: Any) -> None:

@@ -1,7 +1,8 @@
 """`ddinv-opt plan`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -21,8 +22,11 @@ from .targets import Results, first_column
 
 # A limit binds when the plan is within this share of the log's spread from it.
 BINDS = 1e-6
+# A band is wide from this share of the reference's own movement.
+WIDE = 0.2
 
 Settle = Annotated[int | None, option(help="Samples to hold the last row.", panel=WEIGHTS)]
+Margins = Annotated[bool, option("--margins", help="Also write the half-width of the 95% band.")]
 
 
 def plan(
@@ -32,6 +36,7 @@ def plan(
     out: opt.Out = Path("plan.csv"),
     plot: opt.Plot = None,
     settle: Settle = None,
+    margins: Margins = False,
 ) -> None:
     """Plan the input that follows a reference within the limits."""
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
@@ -42,11 +47,17 @@ def plan(
     with working("Planning") as progress:
         options.update(course.signals, settle=settle, progress=progress)
         found = dd.feedforward(behavior, course.wanted.values, *course.past, **options)
-    deliver(found, behavior, course, results, lines)
+    deliver(found, behavior, course, results, lines, margins)
 
 
 def deliver(
-    found: Plan, behavior: Behavior, course: Course, results: Results, lines: dict[str, str]
+    found: Plan,
+    behavior: Behavior,
+    course: Course,
+    results: Results,
+    lines: dict[str, str],
+    margins: bool,
+    draw: Callable[[], Any] | None = None,
 ) -> None:
     """Warn of what is doubtful in a plan, write it, and sum it up below `lines`."""
     y, wanted, y_names = found.y[: len(found.u)], course.wanted, behavior.output_names
@@ -54,24 +65,62 @@ def deliver(
     if found.violation:
         warn(f"The output limits cannot hold, and gave way by up to {found.violation:.4g}.")
 
+    margin = found.y_margin[: len(y)]
+    _warn_if_wide(found, course)
+
     name, column, times = first_column(wanted, behavior.dt)
     pairs = np.stack([wanted.values, y], axis=2).reshape(len(y), -1)
     labels = [f"{output}_{kind}" for output in y_names for kind in ("reference", "predicted")]
     written = results.write(
-        [name, *behavior.input_names, *labels],
-        [column, found.u, pairs],
-        lambda _: draw_plan(found, times),
+        [
+            name,
+            *behavior.input_names,
+            *labels,
+            *(f"{output}_margin" for output in y_names if margins),
+        ],
+        [column, found.u, pairs, *[margin] * margins],
+        lambda _: draw() if draw else draw_plan(found, times),
     )
-    error = np.sqrt(np.mean((y - wanted.values) ** 2, axis=0))
+    error, spread = _rms(y - wanted.values), _rms(margin)
+    ranges = (
+        f"{name} = {e:.3g}" + f" to {e + s:.3g}" * bool(s)
+        for name, e, s in zip(y_names, error, spread, strict=True)
+    )
     lines["Start"] = course.began
-    lines["Tracking error"] = (
-        f"{by_name(y_names, error, '{:.3g}')} (predicted RMS over {len(y):,} samples)"
-    )
+    lines["Tracking error"] = f"{', '.join(ranges)} (predicted RMS over {len(y):,} samples)"
     lines |= rate_weight_line(design_of(found))
     show(lines)
     for index, line in enumerate(_binding(found, course.past[0][-1]) or ["none given"]):
         show({"" if index else "Limits": line})
     show({"Wrote": written})
+
+
+def _rms(signal: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean(signal**2, axis=0))
+
+
+def _warn_if_wide(found: Plan, course: Course) -> None:
+    design, margin = design_of(found), found.y_margin
+    if design.uncertainty is None:
+        return
+    moved = _rms(found.reference - course.past[1][-1])
+    # An output that is to stay still is measured against the others' moves.
+    unit = design.model.scaling.y_unit
+    moved = np.maximum(moved, (moved / unit).max() * unit / 2)
+    wide = [
+        repr(name)
+        for name, m, r in zip(design.output_names, _rms(margin), moved, strict=True)
+        if m > WIDE * r > 0
+    ]
+    limits = design.outputs
+    crossed = (limits.excess(found.y) + margin @ np.abs(limits.A.T) > 0).any(axis=0)
+    problems = [f"is wide beside the reference for {', '.join(wide)}"] * bool(wide)
+    problems += [
+        f"crosses the {limits.names[row].replace('_set', '', 1)}" for row in np.flatnonzero(crossed)
+    ]
+    if problems:
+        remedy = design.uncertainty.remedy(found.u - course.past[0][-1], design.dt)
+        warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
 
 
 def rate_weight_line(design: Design) -> dict[str, str]:

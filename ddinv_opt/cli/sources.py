@@ -19,7 +19,6 @@ from ..files.formats import read_tables
 from ..files.logs import read_log, split_log
 from ..files.names import matches
 from ..files.saved import is_saved
-from ..learning.richness import logged_range
 from ..text import by_name
 from .console import working
 from .options import LEARNING, numbers, option, split_names
@@ -105,6 +104,8 @@ def checked_summary(behavior: Behavior) -> dict[str, str]:
     if not report.usable:
         warn(record_of(behavior).verdict.warning)
         warnings.filterwarnings("ignore", "The log is poor")
+    # The commands have a stricter warning of their own.
+    warnings.filterwarnings("ignore", "The plan leaves")
     lines = summary(report)
     return {label: lines[label] for label in ("Log", "Learnt", "Held-out fit")}
 
@@ -156,14 +157,5 @@ def _is_file(start: str, word: str) -> bool:
 
 def warn_outside(behavior: Behavior, what: str, u: Array, y: Array, advice: str = "") -> None:
     """Warn if signals leave the range that the log covers, where a real plant may differ."""
-    low, high = logged_range(record_of(behavior).experiments)
-    least, most = (np.append(f(u, axis=0), f(y, axis=0)) for f in (np.min, np.max))
-    excess = np.maximum(low - least, most - high)
-    names = behavior.input_names + behavior.output_names
-    found = [
-        f"{names[j]!r} reaches {least[j] if low[j] - least[j] == excess[j] else most[j]:.4g} "
-        f"(logged: {low[j]:.4g} to {high[j]:.4g})"
-        for j in np.flatnonzero(excess > RANGE_MARGIN * (high - low))
-    ]
-    if found:
-        warn(f"{what} is outside the range that the log covers: {'; '.join(found)}.{advice}")
+    if found := record_of(behavior).beyond_log(u, y, RANGE_MARGIN):
+        warn(f"{what} is outside the range that the log covers: {found}.{advice}")

@@ -26,10 +26,12 @@ def read_signal(
     *,
     timed: bool = True,
     like_log: bool = False,
+    measured: bool = False,
 ) -> Columns:
     """Read the columns called `names`, or a file of exactly that many unnamed columns.
 
     With `like_log`, a file without a header may also have the columns where the log has them.
+    For `measured` signals, the reference columns of a written plan do not serve.
     """
     tables = read_tables(path)
     table = tables[0]
@@ -47,7 +49,7 @@ def read_signal(
     if not named and len(rest) == len(names) and (unnamed or table.titled or not table.spellings):
         chosen = rest
     elif named or (table.spellings and not table.titled and not unnamed) or (like_log and unnamed):
-        labels = [_label(table, name) for name in names]
+        labels = [name if measured else _label(table, name) for name in names]
         table, found = choose_table(tables, {argument: labels})
         chosen = found[argument]
     else:

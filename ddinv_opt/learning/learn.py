@@ -13,7 +13,7 @@ from ..experiment import Experiment
 from ..model.fit import Fit
 from ..model.model import Model
 from .assembly import assemble, for_prediction
-from .candidates import METHODS
+from .candidates import METHODS, QUICK, Method
 from .clean import Outlier, clean
 from .judge import Ruling, judge
 from .log import PARTS, Log
@@ -50,11 +50,30 @@ def learn(
     with np.errstate(all="ignore"):
         cleaned, outliers = clean(experiments)
         facts = survey(scaled_runs(cleaned, choices), choices, cleaned[0].input_names)
-        facts, proposals = _proposals(facts, cleaned[0].input_names, _stage(tick, *STAGES[:2]))
+        facts, proposals = _proposals(
+            facts, METHODS[choices.method], cleaned[0].input_names, _stage(tick, *STAGES[:2])
+        )
         ruling = judge(facts, proposals, _stage(tick, *STAGES[1:]))
         learnt = _conclude(cleaned, outliers, facts, ruling)
     tick(1.0)
     return learnt
+
+
+def quick_model(experiments: Sequence[Experiment], choices: Choices) -> Model:
+    """Learn from clean data by the quickest candidates, for a relation and nothing else."""
+    with np.errstate(all="ignore"):
+        names = experiments[0].input_names
+        facts = survey(scaled_runs(experiments, choices), choices, names)
+        facts, proposals = _proposals(facts, QUICK, names, lambda _: None)
+        ruling = judge(facts, proposals)
+        return assemble(_as_fit(ruling.winner, ruling, False), facts.log.runs, None, ())
+
+
+def _as_fit(proposal: Proposal, ruling: Ruling, drawn: bool) -> Fit:
+    if proposal.exact is not None:
+        return proposal.exact[0]
+    past = ruling.past + int(proposal.relation.shift.max())
+    return Fit.noisy(proposal.relation, past, proposal.draws() if drawn else [], proposal.name)
 
 
 def _stage(tick: Callable[[float], None], start: float, stop: float) -> Callable[[float], None]:
@@ -62,11 +81,11 @@ def _stage(tick: Callable[[float], None], start: float, stop: float) -> Callable
 
 
 def _proposals(
-    facts: Survey, names: tuple[str, ...], tick: Callable[[float], None]
+    facts: Survey, methods: Sequence[Method], names: tuple[str, ...], tick: Callable[[float], None]
 ) -> tuple[Survey, list[Proposal]]:
     """Return the proposals, and the survey of the log that they were fitted to."""
     choices, runs = facts.choices, facts.centered.whole
-    methods, proposals = METHODS[choices.method], []
+    proposals: list[Proposal] = []
     for done, method in enumerate(methods):
         tick(done / len(methods))
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -80,7 +99,9 @@ def _proposals(
                 'relation. Use method="auto", or a longer log if it is noise-free.'
             )
         if runs.runaway:
-            return _proposals(survey(runs.before(RUNAWAY_REACH), choices, names), names, tick)
+            return _proposals(
+                survey(runs.before(RUNAWAY_REACH), choices, names), methods, names, tick
+            )
         needed = choices.past or 2
         if not (
             affords(runs, needed, 1.5) and affords(runs, min(needed, 2), WINDOWS_PER_REGRESSOR)
@@ -99,21 +120,15 @@ def _conclude(
 ) -> Learnt:
     winner, log, doubts = ruling.winner, facts.log, list(facts.feedback.doubts)
 
-    def as_fit(proposal: Proposal, drawn: bool) -> Fit:
-        if proposal.exact is not None:
-            return proposal.exact[0]
-        past = ruling.past + int(proposal.relation.shift.max())
-        return Fit.noisy(proposal.relation, past, proposal.draws() if drawn else [], proposal.name)
-
     if winner.exact is not None:
         log = facts.centered if winner.exact[1] else facts.centered.uncentered()
     else:
         doubts = doubts or weaknesses(experiments, facts.centered.whole)
         if log.runs.windows(0) * log.runs.p > Effort.SEARCH.values:
             winner = winner.refit(log, Effort.FINAL)
-    model = assemble(as_fit(winner, True), log.runs, facts.choices.delay, doubts)
+    model = assemble(_as_fit(winner, ruling, True), log.runs, facts.choices.delay, doubts)
     early, cut = _fitted_early(winner, log)
-    part = None if early is None else for_prediction(model, as_fit(early, False))
+    part = None if early is None else for_prediction(model, _as_fit(early, ruling, False))
     return Learnt(experiments, outliers, model, ruling.scores, part, cut)
 
 

@@ -9,6 +9,8 @@ from plants import PLANTS
 
 # Written by the first release from PLANTS["example1"].log(60, 0, 40). Never rewrite it.
 VERSION_1 = Path(__file__).with_name("behavior_v1.npz")
+# What that release predicted from it, at the third sample of a unit step.
+PREDICTED = [2.0858990123215126, 2.104394438264204]
 
 
 @pytest.mark.parametrize("make", [lambda: exact("afti16"), lambda: noisy("four_tank", 20)])
@@ -29,7 +31,8 @@ def test_version_1_opens_whole():
     assert (behavior.dt, behavior.order, behavior.delay, behavior.exact) == (0.1, 2, 1, False)
     plan = dd.feedforward(behavior, np.ones((20, 2)))
     assert plant.run(plan.u)[0][-1] == pytest.approx([1, 1], abs=0.03)
-    assert behavior.report().samples == 60
+    assert behavior.report().samples == 60 and 0 < plan.y_margin[-1].min() < 0.05
+    assert behavior.predict(np.ones((3, 2)))[-1] == pytest.approx(PREDICTED, rel=1e-12)
 
 
 def test_truncated_foreign_and_newer_files_are_refused(tmp_path):

@@ -25,3 +25,5 @@ METHODS: dict[str, tuple[Method, ...]] = {
     "causal": (causal.propose,),
     "subspace": (subspace.propose,),
 }
+# For where learning is repeated, and its result is checked by other means.
+QUICK: tuple[Method, ...] = (exact.propose, reduced.propose, output_error.propose)

@@ -1,0 +1,56 @@
+"""`ddinv-opt refine`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import ddinv_opt as dd
+
+from ..errors import DataError
+from ..files.signals import read_signal
+from ..text import by_name
+from . import options as opt
+from .console import working
+from .options import option
+from .plan import Margins, Settle, deliver
+from .problem import Problem, Task
+from .sources import Source, checked_summary
+from .targets import Results
+
+TRIAL_HELP = "The inputs applied and the outputs measured. Repeat it, oldest first."
+
+
+def refine(
+    source: Source,
+    task: Task,
+    problem: Problem,
+    trial: Annotated[list[Path], option(help=TRIAL_HELP, value="FILE")],
+    out: opt.Out = Path("plan.csv"),
+    plot: opt.Plot = None,
+    settle: Settle = None,
+    margins: Margins = False,
+) -> None:
+    """Improve a plan from the trials so far. Give all of them each time."""
+    from ..planning.refiner import draw_trials
+
+    results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
+    behavior = source.behavior()
+    options = problem.options(behavior)
+    course = task.read(behavior, source, options["known_inputs"])
+    names, m = behavior.input_names + behavior.output_names, len(behavior.input_names)
+    trials = [
+        read_signal(path, names, behavior.dt, "--trial", timed=source.timed, measured=True)
+        for path in trial
+    ]
+    lines = checked_summary(behavior)
+    with working("Refining") as progress:
+        options.update(course.signals, settle=settle)
+        refiner = dd.Refiner(behavior, course.wanted.values, *course.past, **options)
+        for done, (path, signals) in enumerate(zip(trial, trials, strict=True)):
+            try:
+                refiner.update(signals.values[:, m:], signals.values[:, :m])
+            except DataError as error:
+                raise DataError(f"--trial {path}: {error}") from None
+            progress((done + 1) / len(trial))
+    for k, (path, errors) in enumerate(zip(trial, refiner.errors, strict=True)):
+        lines[f"Trial {k + 1}"] = f"RMS error {by_name(names[m:], errors, '{:.3g}')} ({path})"
+    deliver(refiner.plan, behavior, course, results, lines, margins, lambda: draw_trials(refiner))

@@ -1,0 +1,237 @@
+"""Iterative learning control: a plan that gets better with every trial."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import median_filter
+
+from ..arrays import Array, as_signal, frozen, hold
+from ..behavior.behavior import Behavior
+from ..errors import DataError, warn
+from ..model.dynamics import Dynamics
+from ..model.model import require_in_scale
+from ..model.uncertainty import WIDTH
+from .banded import Lessons
+from .charge import sliver_for
+from .course import Course
+from .feedforward import feedforward
+from .plan import Plan
+from .relearning import Trials, relearnt, response_of
+from .repeats import repeating
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The caution after the first trial. At 1, a plan corrects half of the error that it sees.
+FIRST_CAUTION = 0.25
+MOST_CAUTION = 16.0
+# Factors on the caution after a trial that went as predicted, and after one that got worse.
+EASED, RAISED = 0.25, 6.0
+# A trial is worse if its cost is this many times both the best one's and the predicted one.
+WORSE = 1.15
+# A spike is this many noise levels, and this share of the output's range, from its neighbours.
+SPIKE_NOISE, SPIKE_SHARE = 8.0, 0.15
+NEIGHBOURS = 7
+
+
+@dataclass(frozen=True)
+class _State:
+    """All that an update changes. `base` is the best trial, from which the next plan departs."""
+
+    plan: Plan
+    response: Dynamics
+    u: Array
+    y: Array
+    base: int = 0
+    caution: float = FIRST_CAUTION
+
+
+class Refiner:
+    """Improves a feedforward plan from trials that all start from the same past.
+
+    It adds the error that repeats to the prediction, averages out what does not, and relearns the
+    plant where the trials contradict the log. After a trial that got worse, it goes back to the
+    best one and takes a smaller step. The arguments are those of `feedforward`.
+
+    Examples
+    --------
+    >>> refiner = Refiner(behavior, reference, input_set=Box(-1, 1))  # doctest: +SKIP
+    >>> for _ in range(10):  # doctest: +SKIP
+    ...     refiner.update(run_on_the_rig(refiner.plan.u))
+    """
+
+    def __init__(
+        self,
+        behavior: Behavior,
+        reference: ArrayLike,
+        u_past: ArrayLike | None = None,
+        y_past: ArrayLike | None = None,
+        **options: Any,
+    ) -> None:
+        given = inspect.signature(feedforward).bind(behavior, reference, u_past, y_past, **options)
+        given.apply_defaults()
+        self._course = course = Course.of(given.arguments)
+        plan, model = course.plan(), course.design.model
+        course.warn_if_far(plan)
+        self._record, self._rows = course.record(), len(plan.u)
+        still = np.tile(self._record.last_input, (len(course.reference), 1))
+        self._free = model.dynamics.simulate(self._record.state, still)
+        self._sliver = sliver_for(course.design, course.reference[: self._rows], course.history)
+        u, y = (np.zeros((0, self._rows, channels)) for channels in (model.m, model.p))
+        self._state = _State(plan, response_of(model.dynamics), u, y)
+
+    @property
+    def plan(self) -> Plan:
+        """The plan to run next. At first it is that of `feedforward`."""
+        return self._state.plan
+
+    @property
+    def errors(self) -> Array:
+        """The RMS tracking error of each trial so far, shape `(trials, p)`."""
+        misses = self._state.y - self._record.reference[: self._rows]
+        return frozen(
+            np.sqrt(np.mean(misses**2, axis=1)) * self._course.design.model.scaling.y_unit
+        )
+
+    def update(self, y: ArrayLike, applied: ArrayLike | None = None) -> Plan:
+        """Take the `(rows, p)` outputs measured under `plan.u`, or under `applied`, and replan.
+
+        If this raises, nothing has changed.
+        """
+        old, scaling = self._state, self._course.design.model.scaling
+        u = old.plan.u if applied is None else self._checked(applied, "applied", scaling.u_unit)
+        u, measured = scaling.scale_u(u), scaling.scale_y(self._checked(y, "y", scaling.y_unit))
+        planned = scaling.scale_u(old.plan.u)
+        expected = scaling.scale_y(old.plan.y[: self._rows])
+        expected = expected + old.response.simulate(np.zeros(old.response.n), u - planned)
+        measured = self._without_spikes(measured, expected)
+        state = replace(old, u=np.vstack([old.u, [u]]), y=np.vstack([old.y, [measured]]))
+        if len(old.u):
+            best = max(self._cost(old.u[old.base], old.y[old.base]), self._cost(u, expected))
+            worse = self._cost(u, measured) > WORSE * best
+            caution = min(max(old.caution, FIRST_CAUTION) * RAISED, MOST_CAUTION)
+            state = (
+                replace(state, caution=caution)
+                if worse
+                else replace(state, base=len(old.u), caution=old.caution * EASED)
+            )
+        self._state = self._replanned(state)
+        return self.plan
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw the error against the trial, and the first and the last trial's errors over time.
+
+        With `path`, save the figure there. Otherwise it is left open in pyplot.
+        """
+        from ..plots.canvas import finish
+
+        return finish(draw_trials(self, live=path is None), path)
+
+    def _checked(self, value: ArrayLike, name: str, unit: Array) -> Array:
+        signal = as_signal(value, name, len(unit), "Run the trial again, or fill in the gap.")
+        if len(signal) != self._rows:
+            raise DataError(
+                f"{name} has {len(signal)} rows, but the plan has {self._rows}. Give one row per "
+                "row of plan.u, from the same start."
+            )
+        require_in_scale(signal, name, unit)
+        return signal
+
+    def _without_spikes(self, y: Array, expected: Array) -> Array:
+        """A spike stands out both from its neighbours and from what was expected of it."""
+        usual, own = (median_filter(s, (NEIGHBOURS, 1), mode="mirror") for s in (y - expected, y))
+        jumps = np.abs(y - expected - usual)
+        limit = np.maximum(
+            SPIKE_NOISE * np.quantile(jumps, 0.9, axis=0) / 1.645, SPIKE_SHARE * np.ptp(own, axis=0)
+        )
+        spikes = np.minimum(jumps, np.abs(y - own)) > limit + 1e-9
+        if spikes.any():
+            rows = np.flatnonzero(spikes.any(axis=1))
+            warn(
+                f"{spikes.sum()} spike(s) in the trial were set aside, the first at row {rows[0]}."
+            )
+        return np.where(spikes, expected + usual, y)
+
+    def _cost(self, u: Array, y: Array) -> float:
+        weights, record = self._course.design.weights, self._record
+        terms = (
+            (y - record.reference[: self._rows], weights.output),
+            (u - record.input_reference[: self._rows], weights.input),
+            (np.diff(u, axis=0, prepend=[record.last_input]), weights.rate),
+        )
+        return sum(float(np.sum((e @ W) * e)) for e, W in terms)
+
+    def _replanned(self, state: _State) -> _State:
+        course, record, rows = self._course, self._record, self._rows
+        design, samples = course.design, len(course.reference)
+        trials = Trials(state.u - record.last_input, state.y - self._free[:rows])
+        noise = _noise(trials.y - trials.effects(state.response), design.model.dynamics.noise)
+        response = relearnt(course.learnt, state.response, trials, noise)
+        effects = trials.effects(response)
+        error, variance = repeating(trials.y - effects, effects, state.base, noise)
+        bias = self._free + hold(np.vstack([error, error[-NEIGHBOURS:].mean(axis=0)]), samples)
+
+        # Caution is a second reference, the best trial's output, and a charge on new moves.
+        base = hold(trials.u[state.base], samples)
+        reached = response.simulate(np.zeros(response.n), base) + bias
+        share = state.caution / (1 + state.caution) * (np.arange(samples) < rows)[:, None]
+        weights = design.weights
+        weights = replace(
+            weights,
+            input=weights.input / (1 + state.caution),
+            rate=weights.rate / (1 + state.caution),
+        )
+        damping = design.charge * min(state.caution / FIRST_CAUTION, MOST_CAUTION)
+        lessons = Lessons(
+            bias - response.D @ record.last_input, np.diff(base, axis=0, prepend=0), damping
+        )
+        record = replace(
+            record,
+            dynamics=response,
+            state=np.zeros(response.n),
+            drive=np.broadcast_to(-response.B @ record.last_input, (samples, response.n)),
+            reference=record.reference + share * (reached - record.reference),
+            lessons=lessons,
+        )
+        band = _Band(design, base + record.last_input, variance)
+        plan = course.plan_on(record, replace(design, weights=weights, charge=self._sliver), band)
+        return replace(state, plan=plan, response=response)
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The margin of a refined plan: the doubt in its correction, and in its change of input."""
+
+    design: Any
+    base: Array
+    variance: Array
+
+    def __call__(self, u: Array) -> Array:
+        scaling, doubt = self.design.model.scaling, self.design.uncertainty
+        change = scaling.scale_u(u) - self.base[: len(u)]
+        fresh = np.zeros((len(u), 1)) if doubt is None else doubt.caused_by(change, change)
+        return WIDTH * np.sqrt(self.variance + fresh) * scaling.y_unit
+
+
+def _noise(errors: Array, logged: Array) -> Array:
+    """Return the least variance of the sensor noise that the log and the trials allow."""
+    seen = errors if len(errors) == 1 else np.diff(errors, axis=0) / np.sqrt(2)
+    fast = np.abs(np.diff(seen, min(2, errors.shape[1] - 1), axis=1))
+    own = np.median(fast, axis=(0, 1)) ** 2 / (6 * 0.455)
+    return np.maximum(np.minimum(own, np.diag(logged)) if len(errors) == 1 else own, 1e-20)
+
+
+def draw_trials(refiner: Refiner, live: bool = False) -> Figure:
+    from ..plots.trials import trials_figure
+
+    if not len(refiner.errors):
+        raise DataError("There is no trial to draw yet. Call update first.")
+    design, rows = refiner._course.design, refiner._rows
+    misses = (refiner._state.y - refiner._record.reference[:rows]) * design.model.scaling.y_unit
+    return trials_figure(design.output_names, refiner.errors, misses, design.dt, live)

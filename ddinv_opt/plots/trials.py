@@ -1,0 +1,35 @@
+"""How the error falls from trial to trial."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..arrays import Array
+from .canvas import BLUE, ORANGE, WIDTH, name_axis, new_figure
+
+
+def trials_figure(
+    names: Sequence[str], errors: Array, misses: Array, dt: float | None, live: bool = False
+) -> Figure:
+    """For each output, its RMS error by trial beside the first and the last trial's error."""
+    figure = new_figure((WIDTH, 0.8 + 2.4 * len(names)), live)
+    grid = figure.subplots(len(names), 2, squeeze=False, sharex="col")
+    x = (dt or 1) * np.arange(misses.shape[1])
+    for j, (left, right) in enumerate(grid):
+        left.semilogy(1 + np.arange(len(errors)), np.maximum(errors[:, j], 1e-16), "o-", color=BLUE)
+        left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        name_axis(left, names[j])
+        for k, color in {0: ORANGE, len(errors) - 1: BLUE}.items():
+            right.plot(x, misses[k, :, j], color=color, linewidth=1, label=f"trial {k + 1}")
+        right.legend(fontsize="small")
+    for ax in grid.flat:
+        ax.grid(alpha=0.3, which="both")
+    grid[0, 0].set_title("RMS tracking error")
+    grid[0, 1].set_title("Tracking error")
+    grid[-1, 0].set_xlabel("trial")
+    grid[-1, 1].set_xlabel("time" if dt else "sample")
+    return figure
