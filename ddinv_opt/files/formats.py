@@ -69,7 +69,7 @@ def read_tables(path: PathLike) -> list[Table]:
             raise DataError(f"{source} {advice}")
     mat = start.startswith(b"MATLAB") or (file.suffix.lower() == ".mat" and b"\0" in start[:4])
     if not (members or mat or start.startswith(b"\x93NUMPY")):
-        from .text import read_text
+        from .readers.text import read_text
 
         return [read_text(file, source)]
     from .variables import read_mat, read_numpy
@@ -80,7 +80,7 @@ def read_tables(path: PathLike) -> list[Table]:
         elif all(member.endswith(".npy") for member in members):
             tables = read_numpy(file, source)
         elif any(member.startswith("xl/") and member.endswith(".xml") for member in members):
-            from .workbook import read_workbook
+            from .readers.workbook import read_workbook
 
             tables = read_workbook(file, source)
         else:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from .cells import tidy
-from .header import find_header
-from .table import Table, from_frame
+from ..cells import tidy
+from ..header import find_header
+from ..table import Table, from_frame
 
 HEAD_ROWS = 400
 

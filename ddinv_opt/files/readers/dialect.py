@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .cells import is_number, is_value, proven_marks, tidy
+from ..cells import is_number, is_value, proven_marks, tidy
 
 # In order of preference where they fit equally well. A space stands for any run of blanks.
 SEPARATORS = ("\t", ";", "|", ",", " ")

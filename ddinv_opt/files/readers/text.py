@@ -16,11 +16,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
-from . import dialect
-from .cells import CLOCK, DATE, is_value, is_words, tidy
-from .header import Header, find_header
-from .table import Table, from_frame, no_numbers
+from ...errors import DataError
+from .. import dialect
+from ..cells import CLOCK, DATE, is_value, is_words, tidy
+from ..header import Header, find_header
+from ..table import Table, from_frame, no_numbers
 
 HEAD_BYTES = 65_536
 HEAD_LINES = 400
