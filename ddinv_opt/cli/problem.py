@@ -9,7 +9,7 @@ import ddinv_opt as dd
 from ..arrays import Array
 from ..behavior.behavior import Behavior
 from ..errors import DataError
-from ..files.logs import Columns
+from ..files.columns import Columns
 from ..files.names import matches
 from ..files.signals import read_polytope, read_signal
 from . import options as opt

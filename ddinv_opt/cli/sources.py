@@ -16,7 +16,7 @@ from ..behavior.report import summary
 from ..errors import DataError, warn
 from ..experiment import Experiment, require_alike, sample_time
 from ..files.formats import read_tables
-from ..files.logs import read_log, split_log
+from ..files.logs import read_log
 from ..files.names import matches
 from ..files.saved import is_saved
 from ..text import by_name
@@ -27,6 +27,7 @@ from .options import LEARNING, numbers, option, split_names
 RANGE_MARGIN = 0.05
 TIME_HELP = "Time column, or 'none'. Default: found by its name."
 DELAY_HELP = "Samples that an input needs to show. Also a hint of the dead time."
+RESAMPLE_HELP = "Resample the logs to this sample time. Without a time, it counts rows."
 METHOD_HELP = "auto (default), exact, causal or subspace."
 
 
@@ -48,6 +49,7 @@ class Source:
     past: Annotated[int | None, option(help="Samples in the past window.", panel=LEARNING)] = None
     delay: Annotated[int | None, option(help=DELAY_HELP, panel=LEARNING)] = None
     method: Annotated[str | None, option(help=METHOD_HELP, value="NAME", panel=LEARNING)] = None
+    resample: Annotated[float | None, option(help=RESAMPLE_HELP, value="DT", panel=LEARNING)] = None
 
     @property
     def timed(self) -> bool:
@@ -60,7 +62,9 @@ class Source:
         experiments: list[Experiment] = []
         for path in paths:
             column = self.time if self.timed else None
-            parts = split_log(*read_log(path, inputs, outputs, column, find_time=self.time is None))
+            parts = read_log(
+                path, inputs, outputs, column, self.resample, find_time=True, timed=self.timed
+            )
             if experiments:
                 require_alike(parts[0], experiments[0], sample_time(experiments), str(path))
             experiments += parts
@@ -71,7 +75,8 @@ class Source:
         if any(map(is_saved, self.logs)):
             return self._saved()
         if self.inputs is None or self.outputs is None:
-            listing = read_tables(self.logs[0])[0].listing()
+            first, *others = read_tables(self.logs[0])
+            listing = " ".join([first.listing(), *(table.remark for table in others)]).strip()
             raise DataError(f"Name the columns with --inputs and --outputs. {listing}")
         with working("Reading and learning") as progress:
             data = self.read(self.logs, split_names(self.inputs), split_names(self.outputs))
@@ -82,10 +87,10 @@ class Source:
 
     def _saved(self) -> Behavior:
         path = self.logs[0]
-        if len(self.logs) > 1 or {self.past, self.delay, self.method} != {None}:
+        if len(self.logs) > 1 or {self.past, self.delay, self.method, self.resample} != {None}:
             raise DataError(
                 "A saved behavior is already learnt. Give it alone, without other logs, --past, "
-                "--delay or --method."
+                "--delay, --method or --resample."
             )
         behavior = Behavior.load(path)
         for flag, given, saved in (

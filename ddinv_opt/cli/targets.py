@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..atomic import PathLike, Writer, require_writable, write_files
 from ..errors import DataError
-from ..files.logs import Columns
+from ..files.columns import Columns
 from ..files.writing import csv_writer, time_column
 
 # Endings that promise another form than the CSV that would be in the file.

@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .cells import is_missing, is_number, is_value, is_words
-from .names import is_unit
+from .cells import is_missing, is_number, is_value, is_words, to_number
+from .names import is_step_name, is_unit
 
 # A numeric title line, such as a date, is this close above the names.
 TITLE_REACH = 10
@@ -68,6 +68,19 @@ def find_header(rows: Sequence[Row]) -> Header | None:
     if i and list(rows[i - 1]) == [""]:
         doubt = "is an empty cell"
     return Header(i, valued, tuple(rows[k] for k in options), doubt)
+
+
+def stated_step(rows: Sequence[Row]) -> float | None:
+    """Return a sample time that is named above a table, with its value beside or below the name."""
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row):
+            if is_step_name(cell):
+                below = _at(rows[i + 1], j) if i + 1 < len(rows) else ""
+                for text in filter(is_number, (_at(row, j + 1), below)):
+                    value = to_number(text, "," if "," in text else ".")
+                    if value and value > 0:
+                        return value
+    return None
 
 
 def is_footer(row: Row, valued: Sequence[int]) -> bool:

@@ -2,47 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import as_positive
 from ..atomic import PathLike
 from ..errors import DataError, warn
-from ..experiment import Experiment
+from ..experiment import Experiment, as_resampled
+from ..resampling import fine_steps, regrid, stretches
+from .columns import Columns, choose_table, clocks_of, column_names, read_columns
 from .formats import read_tables
-from .sampling import read_sampling
+from .sampling import is_newest_first, read_times, sampling_of
 from .table import Choice, Table
 
 Choices = Iterable[Choice] | Choice
 # Rows named in a message about gaps.
 MOST_NAMED = 5
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Chosen columns of a table. `faults` maps each row that breaks the record to the reason."""
-
-    table: Table
-    values: Array
-    names: list[str]
-    time: int | None
-    times: Array | None
-    dt: float | None
-    faults: dict[int, str]
-
-    def require_unbroken(self, remedy: str) -> None:
-        for row in sorted(self.faults)[:1]:
-            place = f"{self.table.source}, row {self.table.rows[row]}"
-            raise DataError(f"{place} {self.faults[row]}. {remedy}")
+# A grid with this many times the rows of the file can only be a slip of units.
+MOST_GROWTH = 200
+_SPLIT = "Mend it, or use read_experiments, which splits the log at each gap."
 
 
 def read_experiment(
-    path: PathLike, *, inputs: Choices, outputs: Choices, time: Choice | None = None
+    path: PathLike,
+    *,
+    inputs: Choices,
+    outputs: Choices,
+    time: Choice | None = None,
+    dt: float | None = None,
 ) -> Experiment:
-    """Read one uninterrupted log from a CSV, TSV, whitespace, xlsx, MAT or npz file.
+    """Read one uninterrupted log from a file in any of the forms in docs/files.md.
 
     Parameters
     ----------
@@ -50,97 +42,115 @@ def read_experiment(
         Case, spacing and a unit suffix do not matter. Without a header, the names are
         `col1`, `col2`, ...
     time : name or position, optional
-        A column of numbers or timestamps. It gives `dt`, for timestamps in seconds.
+        A column of numbers or timestamps. It gives `dt`, for timestamps in seconds. Signals that
+        bring their own time need none.
+    dt : float, optional
+        Resample onto an even grid with this step, from uneven or multi-rate rows too.
 
     Raises
     ------
     DataError
         Also for a gap or a missing value, with its row. `read_experiments` splits there.
     """
-    columns, m = read_log(path, inputs, outputs, time)
-    columns.require_unbroken("Mend it, or use read_experiments, which splits the log at each gap.")
-    return split_log(columns, m)[0]
+    return read_log(path, inputs, outputs, time, dt, whole=True)[0]
 
 
 def read_experiments(
-    path: PathLike, *, inputs: Choices, outputs: Choices, time: Choice | None = None
+    path: PathLike,
+    *,
+    inputs: Choices,
+    outputs: Choices,
+    time: Choice | None = None,
+    dt: float | None = None,
 ) -> list[Experiment]:
     """Like `read_experiment`, but split the log at gaps and missing values, with a warning."""
-    return split_log(*read_log(path, inputs, outputs, time))
+    return read_log(path, inputs, outputs, time, dt)
 
 
 def read_log(
-    path: PathLike, inputs: Choices, outputs: Choices, time: Choice | None, find_time: bool = False
-) -> tuple[Columns, int]:
-    """Return the inputs beside the outputs, and the number of inputs."""
+    path: PathLike,
+    inputs: Choices,
+    outputs: Choices,
+    time: Choice | None,
+    dt: float | None,
+    *,
+    find_time: bool = False,
+    timed: bool = True,
+    whole: bool = False,
+) -> list[Experiment]:
+    """Return the stretches of a log. If it must be `whole`, a gap is an error."""
     wanted = {"inputs": _listed(inputs, "inputs"), "outputs": _listed(outputs, "outputs")}
-    table, found = choose_table(
-        read_tables(path), {**wanted, "time": [] if time is None else [time]}
-    )
-    signals = found["inputs"] + found["outputs"]
+    dt, tables = None if dt is None else as_positive(dt, "dt"), read_tables(path)
+    # Each tag has its own clock, so the name of the time column says nothing more.
+    times = {**wanted, "time": [] if time is None else [time]}
+    try:
+        table, found = choose_table(tables, times)
+    except DataError:
+        if time is None or not tables[-1].remark.startswith("Its tags"):
+            raise
+        table, found = choose_table(tables[-1:], {**wanted, "time": []})
+    signals, m = found["inputs"] + found["outputs"], len(found["inputs"])
     taken = [index for index, _ in signals + found["time"]]
     for index in {index for index in taken if taken.count(index) > 1}:
         raise DataError(
             f"Column {table.names[index]!r} of {path} is chosen twice. Each column is one "
             "input, one output or the time."
         )
-    clock = found["time"][0][0] if found["time"] else table.evident_time(taken)
-    if time is None and not find_time:
-        _warn_if_uneven(table, clock)
-        clock = None
-    return read_columns(table, signals, clock), len(found["inputs"])
+    clock = found["time"][0][0] if found["time"] else None
+    if not timed:
+        table = replace(table, clocks={})
+    elif clock is None and not all(index in table.clocks for index in taken):
+        clock = table.evident_time(taken)
+        if not find_time and dt is None and not _runs_backwards(table, clock):
+            clock = None
+    if dt is not None:
+        return _resampled(table, signals, m, clock, dt, whole)
+    columns = read_columns(table, signals, clock)
+    if whole:
+        columns.require_unbroken(_SPLIT)
+    return split_log(columns, m)
 
 
-def choose_table(
-    tables: Sequence[Table], wanted: dict[str, Sequence[Choice]]
-) -> tuple[Table, dict[str, list[tuple[int, str]]]]:
-    """Return the first table that has all the `wanted` columns, and where they are."""
-    fitting, errors = [], []
-    for table in tables:
-        try:
-            found = {
-                key: [column for choice in choices for column in table.find(choice, key)]
-                for key, choices in wanted.items()
-            }
-        except DataError as error:
-            errors.append(error)
-        else:
-            fitting.append((table, found))
-    if not fitting:
-        raise errors[0]
-    if len(fitting) > 1:
-        warn(f"Only {fitting[0][0].source} was read; {fitting[1][0].source} fits too.")
-    return fitting[0]
-
-
-def read_columns(table: Table, chosen: Sequence[tuple[int, str]], time: int | None) -> Columns:
-    """Read the numbers of the `chosen` columns, and find what breaks the record."""
-    indices, names = [index for index, _ in chosen], [name for _, name in chosen]
-    names = [f"{name} (col{j + 1})" if names.count(name) > 1 else name for j, name in chosen]
-    lengths = {table.names[j]: len(table.columns[j]) for j in [*indices, time] if j is not None}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"{table.source} has signals of unequal lengths, {lengths}. Trim them.")
-    values = np.column_stack([table.numbers(index) for index in indices])
-    times, dt, faults = None, table.dt, {}
-    if time is not None:
-        sampling = read_sampling(table, time)
-        times, dt = sampling.times, sampling.dt
-        for row in sampling.breaks:
-            faults[int(row)] = f"follows a gap in time, where the sample time is {dt:.6g}"
-        values[np.isnan(times)] = np.nan
-    missing = np.isnan(values)
-    for row in np.flatnonzero(missing.any(axis=1)):
-        untimed = time is not None and times is not None and np.isnan(times[row])
-        name = table.names[time or 0] if untimed else names[missing[row].argmax()]
-        faults[int(row)] = f"has a missing value in column {name!r}"
+def _resampled(
+    table: Table, signals: list[tuple[int, str]], m: int, time: int | None, dt: float, whole: bool
+) -> list[Experiment]:
+    """Return the stretches of a log on an even grid. Without any time, a row counts as 1."""
+    indices, names = [index for index, _ in signals], column_names(signals)
+    series = [table.numbers(index) for index in indices]
+    even = (table.stated_dt(indices) or 1.0) * np.arange(len(series[0]))
+    clocks = clocks_of(table, indices, time) or [even] * len(series)
+    for j, (times, values) in enumerate(zip(clocks, series, strict=True)):
+        rows = np.flatnonzero(~np.isnan(times + values))[:: -1 if is_newest_first(times) else 1]
+        steps = np.diff(times[rows])
+        if not len(rows):
+            raise DataError(f"{table.source} has no values in column {names[j]!r}.")
+        for row in rows[1:][steps < 0][:1]:
+            raise DataError(f"{table.place(row, indices[j])}: time runs backwards. Sort the rows.")
+        # Of values with the same time, the last counts.
+        rows = rows[np.append(steps > 0, True)]
+        clocks[j], series[j] = times[rows], values[rows]
+    spans = stretches(clocks, m, dt)
+    fine = sum(stop - start for start, stop in spans) / dt * fine_steps(clocks, dt)
+    if fine > MOST_GROWTH * max(map(len, clocks)):
+        raise DataError(f"dt={dt:g} is far finer than {table.source}. Give it in the file's unit.")
+    parts = [
+        regrid(clocks, series, m, span, dt)
+        for span in spans
+        if span[1] - span[0] >= len(names) * dt
+    ]
+    if not parts:
+        raise DataError(f"dt={dt:g} leaves too few samples of {table.source}. Give a smaller one.")
     for note in table.notes:
         warn(note)
-    if time is None and len(table.empty_rows):
-        warn(
-            f"{table.source}: row {table.empty_rows[0]} has only empty cells, and was skipped. If "
-            "it stands for a lost sample, write NaN in it or give a time column."
-        )
-    return Columns(table, values, names, time, times, dt, faults)
+    if len(spans) > 1:
+        gap = f"{table.source} has {len(spans) - 1} gap(s), the first at time {spans[0][1]:.6g}"
+        if whole:
+            raise DataError(f"{gap}. {_SPLIT}")
+        warn(f"{gap}, so it was split into {len(parts)} separate experiment(s).")
+    return [
+        as_resampled(Experiment(u, y, dt=dt, input_names=names[:m], output_names=names[m:]))
+        for u, y in parts
+    ]
 
 
 def split_log(columns: Columns, m: int) -> list[Experiment]:
@@ -165,6 +175,8 @@ def split_log(columns: Columns, m: int) -> list[Experiment]:
             f"{source} has gaps or missing values at row {', '.join(rows[:MOST_NAMED])}"
             f"{f' and {len(rows) - MOST_NAMED} more' * (len(rows) > MOST_NAMED)}, so it was "
             f"split into {len(experiments)} separate experiment(s)."
+            + " A gap of one hour may be a change of the clock to daylight saving time."
+            * any("daylight" in fault for fault in columns.faults.values())
         )
     return experiments
 
@@ -177,13 +189,18 @@ def _listed(choices: Choices, name: str) -> list[Choice]:
     return listed  # type: ignore[return-value]
 
 
-def _warn_if_uneven(table: Table, time: int | None) -> None:
+def _runs_backwards(table: Table, time: int | None) -> bool:
+    """Check a time column that the caller did not ask for, and warn if it is uneven."""
     if time is None:
-        return
+        return False
     try:
-        uneven = len(read_sampling(table, time).breaks) > 0
+        times = read_times(table, time)
+        if is_newest_first(times):
+            return True
+        uneven = len(sampling_of(times, str).breaks) > 0
     except DataError:
         uneven = True
     if uneven:
         name = table.names[time]
         warn(f"{table.source}: column {name!r} shows uneven sampling. Pass time={name!r} to check.")
+    return False

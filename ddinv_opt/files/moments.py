@@ -12,7 +12,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from ..arrays import Array
 from ..errors import DataError
-from .cells import CLOCK, is_missing, tidy
+from .cells import CLOCK, DATE, is_missing, tidy
 from .table import Table
 
 DAY = 86_400.0
@@ -21,7 +21,7 @@ DAY = 86_400.0
 def seconds(table: Table, index: int) -> Array:
     """Return a column of timestamps as seconds from its first, with NaN where one is missing."""
     column = table.columns[index]
-    if column.dtype.kind == "M":
+    if column.dtype.kind in "Mm":
         return _elapsed(pd.Series(column))
     cells = pd.Series([tidy(str(cell)) for cell in column], dtype=object)
     cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
@@ -94,3 +94,10 @@ def _clock(cells: Any, first: str) -> Array:
     times = times.copy()
     times[known] += DAY * np.cumsum(np.diff(times[known], prepend=0.0) < -DAY / 2)
     return times
+
+
+def may_be_clock_change(cell: object) -> bool:
+    """Say whether a timestamp is local time at night, when clocks are put forward or back."""
+    text = tidy(str(cell)).lower()
+    found = re.search(r"[ t](\d\d?):\d\d(:[\d.,]+)?( ?am)?$", text)
+    return bool(found and DATE.match(text) and int(found[1]) <= 4)

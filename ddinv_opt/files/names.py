@@ -15,7 +15,8 @@ _SUFFIX = re.compile(
     rf"(?<=\S)(?:\s*(?:\([^()]*\)|\[[^\[\]]*\])|\s*/\s*(?:{_UNIT})|[_ ,]+(?!\d)(?:{_UNIT}))\s*$",
     re.I,
 )
-_TIME = re.compile(r"t|(elapsed)?time|(date)?time(stamp)?|date|seconds?|zeit|temps|tiempo")
+_TIME = re.compile(r"t|(elapsed)?time|(date)?time(stamp)?|date|seconds?|zeit|temps|tiempo|xvalue")
+_STEP = re.compile(r"dt|ts|increment|delta[xt]|sampl(e|ing)(time|interval|period)")
 
 
 def is_unit(cell: str) -> bool:
@@ -26,6 +27,11 @@ def is_time_name(name: str) -> bool:
     """Say whether a name stands for time. A capital T is as often a temperature."""
     bare = without_unit(name)
     return bool(_TIME.fullmatch(fold(bare))) and (bare != "T" or fold(name) in ("t(s)", "t[s]"))
+
+
+def is_step_name(name: str) -> bool:
+    """Say whether a name stands for the sample time."""
+    return bool(_STEP.fullmatch(fold(without_unit(name.rstrip(" :=")))))
 
 
 def fold(name: str) -> str:

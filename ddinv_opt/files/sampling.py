@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError
+from ..errors import DataError, warn
 from .table import Table
 
 # A step within this share of the usual one is jitter: it is nearer to one sample than to 0 or 2.
@@ -17,6 +18,11 @@ IRREGULAR_SHARE = 0.25
 # Jitter averages out over this many steps; a mean that is still this far off is another rate.
 RATE_STEPS = 25
 RATE_CHANGE = 0.1
+# With this share of falling steps, the rows are newest first.
+NEWEST_FIRST = 0.9
+HOUR = 3600.0
+# Steps back in time that are examined for a change of the clock.
+MOST_CHANGES = 4000
 
 
 @dataclass(frozen=True)
@@ -28,28 +34,69 @@ class Sampling:
     breaks: Array
 
 
-def read_sampling(table: Table, index: int) -> Sampling:
-    """Read a column of numbers or timestamps, the latter in seconds."""
-    if table.has_moments(index):
-        from .moments import seconds
+def read_times(table: Table, index: int, series: Sequence[Array] = ()) -> Array:
+    """Read a column of numbers or timestamps, the latter in seconds.
 
-        times = seconds(table, index)
-    else:
-        times = table.numbers(index)
+    Where local time is put back an hour within any of the `series` of rows, by default all the
+    rows, the repeated hour is counted on. If the rows do not show that clearly, a gap is left.
+    """
+    if not table.has_moments(index):
+        return table.numbers(index)
+    from .moments import may_be_clock_change, seconds
+
+    times = seconds(table, index).copy()
+    for rows in series or [np.arange(len(times))]:
+        rows = rows[~np.isnan(times[rows])]
+        rows = rows[::-1] if is_newest_first(times[rows]) else rows
+        steps = np.diff(times[rows])
+        usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
+        night = [
+            k
+            for k in np.flatnonzero(steps <= 0)[:MOST_CHANGES]
+            if may_be_clock_change(table.columns[index][rows[k + 1]])
+        ]
+        doubtful = [
+            k for k in night if steps[k] >= -HOUR and abs(steps[k] + HOUR - usual) >= JITTER * usual
+        ]
+        for k in night:
+            if k not in doubtful:
+                times[rows[k + 1 :]] += HOUR * (abs(steps[k] + HOUR - usual) < JITTER * usual)
+            elif steps[k]:
+                times[rows[k + 1 :]] += HOUR + 2 * usual
+            elif len(doubtful) > 1:
+                # Sorted by local time, the two passes through the hour cannot be told apart.
+                times[rows[k : k + 2]] = np.nan
+        if any(steps[k] for k in doubtful) or len(doubtful) > 1:
+            warn(
+                f"{table.place(rows[doubtful[0] + 1], index)}: the clock seems to be put back, as "
+                "when daylight saving time ends. That is ambiguous, so the log is split there."
+            )
+    return times
+
+
+def is_newest_first(times: Array) -> bool:
+    steps = np.diff(times[~np.isnan(times)])
+    return bool(np.sum(steps < 0) > NEWEST_FIRST * np.sum(steps != 0))
+
+
+def sampling_of(times: Array, place: Callable[[int], str]) -> Sampling:
+    """Find the sample time and the gaps. `place` names a row for an error."""
     rows = np.flatnonzero(~np.isnan(times))
     if len(rows) < 2:
         return Sampling(times, None, rows[:0])
     steps, ends = np.diff(times[rows]) / np.diff(rows), rows[1:]
     for step in np.flatnonzero(steps < 0)[:1]:
         raise DataError(
-            f"{table.place(ends[step], index)}: time runs backwards. Sort the rows oldest first, "
+            f"{place(ends[step])}: time runs backwards. Sort the rows oldest first, "
             "or split the file where the clock was reset."
         )
     for step in np.flatnonzero(steps == 0)[:1]:
         raise DataError(
-            f"{table.place(ends[step], index)}: time stands still. Remove repeated rows, or save "
+            f"{place(ends[step])}: time stands still. Remove repeated rows, or save "
             "the time with more digits."
         )
+    if (dt := _behind_rounding(times[rows], rows)) is not None:
+        return Sampling(times, dt, rows[:0])
     ratio = steps / np.sort(steps)[(len(steps) - 1) // 2]
     odd = np.abs(ratio - 1) >= JITTER
     # One late stamp makes a long step and then a short one, with no sample lost.
@@ -62,7 +109,20 @@ def read_sampling(table: Table, index: int) -> Sampling:
     if odd.sum() > max(IRREGULAR_SHARE * len(odd), 1) or len(changed):
         row = ends[~odd][changed[0] * RATE_STEPS] if len(changed) else ends[odd][0]
         raise DataError(
-            f"{table.place(row, index)}: the sample time is not constant; steps range from "
-            f"{steps.min():.6g} to {steps.max():.6g}. Resample the file to one sample time."
+            f"{place(row)}: the sample time is not constant; steps range from "
+            f"{steps.min():.6g} to {steps.max():.6g}. Resample it: give dt=, or --resample."
         )
     return Sampling(times, dt, ends[odd])
+
+
+def _behind_rounding(times: Array, rows: Array) -> float | None:
+    """Return the sample time of stamps that are even but for a coarse last digit, or else None."""
+    sizes = np.unique(np.round(np.diff(times) / np.diff(times).max(), 4))
+    if len(sizes) != 2 or sizes[0] > 0.95 or len(times) < RATE_STEPS:
+        return None
+    digit, line = (1 - sizes[0]) * np.diff(times).max(), np.polyfit(rows, times - times[0], 1)
+    # A lost sample doubles a step, and leaves the stamps a whole step off the line for long.
+    if sizes[0] < 0.6 or np.ptp(times - times[0] - np.polyval(line, rows)) > 1.3 * digit:
+        return None
+    guesses = (float(f"{line[0]:.{digits}g}") for digits in range(1, 18))
+    return next(dt for dt in guesses if abs(dt - line[0]) <= 2 * digit / len(times))

@@ -21,7 +21,7 @@ from ..learning.survey import Choices
 from ..model.dynamics import Dynamics
 from ..model.model import Model
 from ..model.scaling import Scaling
-from .formats import checked_file, damaged
+from .guards import checked_file, damaged
 
 VERSION = 1
 MARKER = "ddinv_opt_behavior"

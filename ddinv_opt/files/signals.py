@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..arrays import Array
 from ..atomic import PathLike
 from ..errors import DataError
 from ..experiment import require_sample_time
 from .cells import is_words, tidy
+from .columns import Columns, choose_table, read_columns
 from .formats import read_tables
-from .logs import Columns, choose_table, read_columns
 from .names import matches
 from .table import Table
 
@@ -59,7 +60,7 @@ def read_signal(
             "A single column with decimal commas needs the header."
         )
     time = table.evident_time(index for index, _ in chosen) if timed else None
-    columns = read_columns(table, chosen, time)
+    columns = read_columns(table if timed else replace(table, clocks={}), chosen, time)
     columns.require_unbroken(_REMEDY)
     require_sample_time(columns.dt, dt, str(path))
     return columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,13 +14,16 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DataError
 from .cells import is_moment, proven_marks, tidy, to_number
+from .guards import require_small
 from .header import Header, is_footer
-from .names import is_time_name, matches
+from .names import is_step_name, is_time_name, matches
 
 Choice: TypeAlias = str | int
 # Names listed in an error, and closing rows searched for remarks and totals.
 MOST_LISTED = 30
 FOOTER_ROWS = 10
+# Stands in a cell for a formula that was never calculated.
+UNSAVED = "=?"
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,9 @@ class Table:
 
     `spellings` are rows of names, the likeliest first; there is none without a header. `groups`
     are names that stand for several columns. `mark` is the decimal mark, if the file shows it.
-    `notes` are doubts about the layout, and `empty_rows` lie between rows of data.
+    `notes` are doubts about the layout, and `empty_rows` lie between rows of data. `clocks` are the
+    times of columns that bring their own. `labels` stand for names in a listing, and `remark`
+    says there what else the file holds.
     """
 
     source: str
@@ -41,6 +47,9 @@ class Table:
     notes: Sequence[str] = ()
     empty_rows: Sequence[int] = ()
     dt: float | None = None
+    clocks: Mapping[int, Array] = field(default_factory=dict)
+    labels: Sequence[str] = ()
+    remark: str = ""
 
     @property
     def names(self) -> list[str]:
@@ -75,9 +84,10 @@ class Table:
         raise DataError(f"{argument}: {self.source} has {problem}. {self.listing()}")
 
     def listing(self) -> str:
-        names = self.names
+        names = self.labels or self.names
         listed = ", ".join(map(repr, names[:MOST_LISTED])) + ", ..." * (len(names) > MOST_LISTED)
-        return f"Its columns are {listed}" + ("." if self.spellings else ", as it has no header.")
+        ending = "." if self.spellings else ", as it has no header."
+        return f"Its columns are {listed}{ending} {self.remark}".strip()
 
     def evident_time(self, taken: Iterable[int]) -> int | None:
         """Return the column that is plainly the time: by its name, or by holding timestamps."""
@@ -85,12 +95,26 @@ class Table:
         stamped = [j for j in free if self.has_moments(j)]
         # Where date and clock have a column each, the clock tells the samples apart.
         stamped.sort(key=lambda j: -len(set(self.columns[j][:50].tolist())))
-        named = [j for j in free if is_time_name(self.names[j])]
+        named = [j for j in free if is_time_name(self.names[j]) and not self._is_empty(j)]
         return next(iter([j for j in named if j not in stamped] + stamped), None)
+
+    def _is_empty(self, index: int) -> bool:
+        column = self.columns[index]
+        return column.dtype.kind == "f" and bool(np.isnan(column).all())
+
+    def stated_dt(self, taken: Iterable[int]) -> float | None:
+        """Return the sample time that the file states, perhaps as a column with one value."""
+        for j in sorted(set(range(len(self.columns))) - set(taken)):
+            if self.dt is None and is_step_name(self.names[j]):
+                with contextlib.suppress(DataError):
+                    values = np.unique(self.numbers(j))
+                    if len(values := values[~np.isnan(values)]) == 1 and values[0] > 0:
+                        return float(values[0])
+        return self.dt
 
     def has_moments(self, index: int) -> bool:
         column = self.columns[index]
-        return column.dtype.kind == "M" or (
+        return column.dtype.kind in "Mm" or (
             column.dtype == object and any(is_moment(tidy(str(cell))) for cell in column[:20])
         )
 
@@ -98,6 +122,7 @@ class Table:
         """Return a column as floats, with NaN where a value is missing."""
         column = self.columns[index]
         if column.dtype.kind in "biuf":
+            require_small(self.source, 8 * len(column))
             values = column.astype(float)
         else:
             textual = np.array([not isinstance(cell, int | float) for cell in column], dtype=bool)
@@ -107,6 +132,11 @@ class Table:
             mark = self._mark(index, cells)
             for row, cell in zip(np.flatnonzero(textual), cells, strict=True):
                 value = to_number(cell, mark)
+                if value is None and cell == UNSAVED:
+                    raise DataError(
+                        f"{self.place(int(row), index)} has a formula with no stored value. Open "
+                        "the workbook in a spreadsheet program and save it again."
+                    )
                 if value is None:
                     raise DataError(
                         f"{self.place(int(row), index)} has {cell[:40]!r}, which is not a number. "

@@ -117,7 +117,7 @@ def test_a_spoilt_first_row_is_not_dropped_in_silence(tmp_path):
     [
         (CLEAN, {"inputs": ["pump"]}, "no column 'pump'.*'Heater 1 \\(%\\)'"),
         (FRAME.assign(**{"Heater 1 (W)": 1}).to_csv(), {}, "ambiguous.*\\(W\\)"),
-        (FRAME[::-1].to_csv(), {}, "backwards"),
+        (pd.concat([FRAME, FRAME]).to_csv(), {}, "backwards"),
         (CLEAN.replace(str(VALUES[20, 0]), "broken"), {}, "row 22.*'broken'"),
         (CLEAN.replace(".", ","), {}, "decimal comma"),
         (CLEAN, {"outputs": [1]}, "chosen twice"),

@@ -17,10 +17,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
-from .. import dialect
 from ..cells import CLOCK, DATE, is_value, is_words, tidy
-from ..header import Header, find_header
+from ..header import Header, find_header, stated_step
 from ..table import Table, from_frame, no_numbers
+from . import dialect
+from .monitor import is_monitor, read_monitor
 
 HEAD_BYTES = 65_536
 HEAD_LINES = 400
@@ -33,8 +34,7 @@ _BINARY = re.compile(r"\0[^\0\s,;|\"\x1a]")
 _STAMP = re.compile(rf"(?<![\S])({DATE.pattern} {CLOCK.pattern})(?!\S)", re.IGNORECASE)
 
 
-def read_text(path: Path, source: str) -> Table:
-    """Read a delimited text file."""
+def read(path: Path, source: str) -> list[Table]:
     with open(path, "rb") as binary:
         encoding = dialect.find_encoding(binary.read(HEAD_BYTES))
     with open(path, encoding=encoding, errors="replace") as stream:
@@ -42,6 +42,9 @@ def read_text(path: Path, source: str) -> Table:
         if any(_BINARY.search(line) or len(line) == LONGEST_LINE for line in head):
             raise no_numbers(source)
         raw = [line.replace("\0", "").rstrip("\n\x1a") for line in head]
+        if is_monitor(raw):
+            stream.seek(0)
+            return [read_monitor(stream, source)]
         lines = ["" if dialect.COMMENT.match(line) else line for line in raw]
         try:
             separator = dialect.find_separator(lines)
@@ -66,7 +69,9 @@ def read_text(path: Path, source: str) -> Table:
     _check_widths(frame, source, header, separator, width)
     if encoding == "latin-1":
         header = replace(header, names=_in_code_pages(header))
-    return from_frame(source, frame, header, mark=mark, titled=titled, empty_rows=data.empty_rows)
+    dt = stated_step([[tidy(cell) for cell in row] for row in rows[: header.first]])
+    details = {"mark": mark, "titled": titled, "empty_rows": data.empty_rows, "dt": dt}
+    return [from_frame(source, frame, header, **details)]
 
 
 class _DataLines(io.TextIOBase):

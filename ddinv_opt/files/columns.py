@@ -1,0 +1,137 @@
+"""The chosen columns of a table as numbers on one clock, and what breaks their record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import DataError, warn
+from .sampling import JITTER, is_newest_first, read_times, sampling_of
+from .table import Choice, Table
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Chosen columns of a table. `faults` maps each row that breaks the record to the reason."""
+
+    table: Table
+    values: Array
+    names: list[str]
+    time: int | None
+    times: Array | None
+    dt: float | None
+    faults: dict[int, str]
+
+    def require_unbroken(self, remedy: str) -> None:
+        for row in sorted(self.faults)[:1]:
+            place = f"{self.table.source}, row {self.table.rows[row]}"
+            raise DataError(f"{place} {self.faults[row]}. {remedy}")
+
+
+def choose_table(
+    tables: Sequence[Table], wanted: dict[str, Sequence[Choice]]
+) -> tuple[Table, dict[str, list[tuple[int, str]]]]:
+    """Return the first table that has all the `wanted` columns, and where they are."""
+    fitting, errors = [], []
+    for table in tables:
+        try:
+            found = {
+                key: [column for choice in choices for column in table.find(choice, key)]
+                for key, choices in wanted.items()
+            }
+        except DataError as error:
+            errors.append(error)
+        else:
+            fitting.append((table, found))
+    if not fitting:
+        raise errors[-1] if tables[-1].remark else errors[0]
+    if len(fitting) > 1:
+        warn(f"Only {fitting[0][0].source} was read; {fitting[1][0].source} fits too.")
+    return fitting[0]
+
+
+def column_names(chosen: Sequence[tuple[int, str]]) -> list[str]:
+    names = [name for _, name in chosen]
+    return [f"{name} (col{j + 1})" if names.count(name) > 1 else name for j, name in chosen]
+
+
+def clocks_of(table: Table, indices: Sequence[int], time: int | None) -> list[Array] | None:
+    """Return the times of each column: those of the `time` column, or else its own."""
+    lengths = {table.names[j]: len(table.columns[j]) for j in [*indices, time] if j is not None}
+    if time is None and all(j in table.clocks for j in indices):
+        return [table.clocks[j] for j in indices]
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"{table.source} has signals of unequal lengths, {lengths}. Trim them.")
+    return None if time is None else [read_times(table, time)] * len(indices)
+
+
+def read_columns(table: Table, chosen: Sequence[tuple[int, str]], time: int | None) -> Columns:
+    """Read the numbers of the `chosen` columns, oldest first, and find what breaks the record."""
+    indices, names = [index for index, _ in chosen], column_names(chosen)
+    clocks, signals = clocks_of(table, indices, time), [table.numbers(j) for j in indices]
+    times, dt, faults = None, table.stated_dt(indices), {}
+    if clocks is None:
+        values = np.column_stack(signals)
+    else:
+        times, values = _joined(table, clocks, signals)
+        rows = table.rows if len(table.rows) >= len(times) else 1 + np.arange(len(times))
+        order = slice(None, None, -1 if is_newest_first(times) else 1)
+        times, values, table = (
+            times[order],
+            values[order],
+            replace(table, rows=rows[: len(times)][order]),
+        )
+        sampling = sampling_of(
+            times, lambda row: table.place(row, indices[0] if time is None else time)
+        )
+        dt = sampling.dt or dt
+        for row in sampling.breaks:
+            faults[int(row)] = f"follows a gap in time, where the sample time is {dt:.6g}"
+            if (
+                time is not None
+                and table.has_moments(time)
+                and np.isclose(times[row] - times[row - 1], 3600 + (dt or 0))
+            ):
+                faults[int(row)] += ", or else a change of the clock to daylight saving time"
+        values[np.isnan(times)] = np.nan
+    missing = np.isnan(values)
+    for row in np.flatnonzero(missing.any(axis=1)):
+        untimed = time is not None and times is not None and np.isnan(times[row])
+        name = table.names[time or 0] if untimed else names[missing[row].argmax()]
+        faults[int(row)] = f"has a missing value in column {name!r}"
+    for note in table.notes:
+        warn(note)
+    if time is None and len(table.empty_rows):
+        warn(
+            f"{table.source}: row {table.empty_rows[0]} has only empty cells, and was skipped. If "
+            "it stands for a lost sample, write NaN in it or give a time column."
+        )
+    return Columns(table, values, names, time, times, dt, faults)
+
+
+def _joined(table: Table, clocks: list[Array], signals: list[Array]) -> tuple[Array, Array]:
+    """Put signals of one rate side by side. One that lacks a sample has NaN there."""
+    if all(clock is clocks[0] or np.array_equal(clock, clocks[0], True) for clock in clocks):
+        return clocks[0], np.column_stack(signals)
+    known = [clock[~np.isnan(clock)] for clock in clocks]
+    steps = [np.median(np.abs(np.diff(clock))) if len(clock) > 1 else np.nan for clock in known]
+    times = np.unique(np.concatenate(known))
+    times = times[np.diff(times, prepend=-np.inf) > JITTER / 5 * min(steps)]
+    if (
+        not len(times) > 1
+        or not np.abs(np.array(steps) / np.median(np.diff(times)) - 1).max() < 0.1
+    ):
+        raise DataError(
+            f"{table.source} has these signals at different times, about every "
+            f"{', '.join(f'{step:.6g}' for step in steps)}. Resample them: give dt=, or --resample."
+        )
+    values = np.full((len(times), len(signals)), np.nan)
+    for column, clock, signal in zip(values.T, clocks, signals, strict=True):
+        timed = ~np.isnan(clock)
+        column[np.searchsorted(times, clock[timed], "right") - 1] = signal[timed]
+    whole = np.flatnonzero(~np.isnan(values).any(axis=1))
+    shared = slice(whole[0], whole[-1] + 1) if len(whole) else slice(None)
+    return times[shared], values[shared]
