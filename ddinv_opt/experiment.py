@@ -8,8 +8,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .arrays import Array, as_positive, as_signal, frozen
+from .arrays import Array, as_count, as_positive, as_signal, frozen
 from .errors import DataError
+from .resampling import decimate
 
 # Sample times within 1% count as equal: a mean over jittered stamps is about that good.
 SAMPLE_TIME_TOLERANCE = 0.01
@@ -64,6 +65,18 @@ class Experiment:
     def __len__(self) -> int:
         return len(self.u)
 
+    def resampled(self, factor: int) -> Experiment:
+        """Return the log with one sample per `factor`, filtered against aliasing.
+
+        Inputs and outputs stay aligned, so that neither a delay nor feedthrough appears.
+        """
+        factor = as_count(factor, "factor", 1)
+        if len(self) // factor < max(self.u.shape[1], self.y.shape[1]):
+            raise DataError(f"factor={factor} leaves too few of the {len(self)} samples.")
+        result = with_signals(self, *decimate(self.u, self.y, factor))
+        result.__dict__["dt"] = self.dt and float(f"{self.dt * factor:.15g}")
+        return as_resampled(result) if factor > 1 else result
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, u=frozen(state["u"]), y=frozen(state["y"]))
 
@@ -77,7 +90,18 @@ class Experiment:
 def with_signals(experiment: Experiment, u: Array, y: Array) -> Experiment:
     """Return other signals under an experiment's names and sample time."""
     inputs, outputs = experiment.input_names, experiment.output_names
-    return Experiment(u, y, dt=experiment.dt, input_names=inputs, output_names=outputs)
+    result = Experiment(u, y, dt=experiment.dt, input_names=inputs, output_names=outputs)
+    return as_resampled(result) if is_resampled(experiment) else result
+
+
+def as_resampled(experiment: Experiment) -> Experiment:
+    """Mark a new experiment as one whose inputs were not truly held between its samples."""
+    experiment.__dict__["_resampled"] = True
+    return experiment
+
+
+def is_resampled(experiment: Experiment) -> bool:
+    return "_resampled" in experiment.__dict__
 
 
 def excerpt(experiment: Experiment, start: int, stop: int) -> Experiment:

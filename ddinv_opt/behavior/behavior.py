@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_count, as_signal, as_trajectory, require_choice
 from ..atomic import write_files
 from ..errors import DataError, warn
-from ..experiment import Experiment, as_experiments, require_alike, sample_time
+from ..experiment import Experiment, as_experiments, is_resampled, require_alike, sample_time
 from ..files.saved import load, saver
 from ..interop import python_control, signal_names
 from ..learning.candidates import METHODS
@@ -78,7 +78,8 @@ class Behavior:
             feedthrough = True
         if progress is not None and not callable(progress):
             raise DataError("progress must be a function f(fraction).")
-        choices = Choices(past, method, _flag(offset), _flag(feedthrough), delay)
+        resampled = any(map(is_resampled, experiments))
+        choices = Choices(past, method, _flag(offset), _flag(feedthrough), delay, resampled)
         self._adopt(Record.learn(experiments, choices, progress or (lambda _: None)))
         if outliers := self._record.outliers:
             warn(

@@ -26,6 +26,10 @@ if TYPE_CHECKING:
 
 # The excitation is checked this many samples beyond the window.
 EXTRA_DEPTH = 20
+# A well sampled plant has faded to this share of its peak gain at about this many rad/sample. A
+# resampled log should keep this many samples.
+FADED, WANTED_BAND = 0.1, 0.8
+LEAST_RESAMPLED = 200
 # A step response is drawn until it stays within this share of its peak from its end.
 SETTLED = 0.02
 STEP_SAMPLES = (20, 2000)
@@ -175,7 +179,7 @@ def make_report(record: Record) -> Report:
     return Report(
         usable=not verdict.reasons,
         reasons=verdict.reasons,
-        advice=verdict.advice,
+        advice=verdict.advice + _oversampling(record),
         input_names=experiments[0].input_names,
         output_names=experiments[0].output_names,
         experiments=len(experiments),
@@ -201,6 +205,21 @@ def make_report(record: Record) -> Report:
         _uncertainty=record.uncertainty,
         _held=held,
         _singular_values=values[: len(values) - (not model.offset)] / values[0],
+    )
+
+
+def _oversampling(record: Record) -> str:
+    """Suggest a factor if every output's response has faded far below the sample rate."""
+    doubt, samples = record.uncertainty, sum(map(len, record.experiments))
+    gain = np.abs(doubt.response).max(axis=2)
+    fastest = doubt.omega[(gain > FADED * gain.max(axis=0)).any(axis=1)].max(initial=doubt.omega[1])
+    factor = int(min(WANTED_BAND / fastest, samples / LEAST_RESAMPLED))
+    if factor < 4 or radius(record.model.dynamics.A) > 0.9999 or record.verdict.reasons:
+        return ""
+    dt = sample_time(record.experiments)
+    return (
+        f" It is oversampled: a factor of {factor} would shorten every horizon as much "
+        f"(Experiment.resampled({factor}), or --resample {factor * (dt or 1):.6g})."
     )
 
 

@@ -33,13 +33,17 @@ DELAY_SLACK = 3
 
 @dataclass(frozen=True)
 class Choices:
-    """What the caller has fixed. None leaves it to the data. `delay` is also a hint."""
+    """What the caller has fixed. None leaves it to the data. `delay` is also a hint.
+
+    The inputs of a `resampled` log moved between its samples.
+    """
 
     past: int | None
     method: str
     offset: bool | None
     feedthrough: bool | None
     delay: int | None = None
+    resampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,11 @@ def survey(runs: Runs, choices: Choices, names: tuple[str, ...]) -> Survey:
     if feedthrough is None:
         # An input that takes long to show cannot act at once.
         feedthrough = dead[0].min() < LONG_DELAY and shows_feedthrough(hankel, runs)
+        if feedthrough and choices.resampled:
+            # Such moves make a faint false feedthrough. A true one is shared by two samples.
+            fitted = best_predictor(centered, past, shifts[0], True)
+            now, later = np.abs(fitted.relation(fitted.coefficients).markov(2)).max(axis=(1, 2))
+            feedthrough = bool(now > later / 2)
     feedback = find_feedback(centered, past, names, feedthrough, bool(choices.feedthrough))
     offset = choices.offset
     if offset is None:
