@@ -17,6 +17,8 @@ from .weights import Weights
 
 # The share of squared error that is given up: 1.5% of the RMS error.
 SLIVER = 0.03
+# Below this variance of the noise, 80 dB, the share fades: data that are only rounded are exact.
+FAINT = 1e-8
 # Blocks in a task, and in the time that the plant takes for a usual step.
 BLOCKS = 96
 BLOCKS_PER_RISE = 12
@@ -86,7 +88,8 @@ class Task:
             return float(np.sum((G @ u - target) ** 2) + u @ effort @ u + fixed)
 
         low, high = RANGE
-        allowed = (1 + SLIVER) * cost(low)
+        noise = np.diag(self._model.dynamics.noise).max()
+        allowed = (1 + SLIVER * min(noise / FAINT, 1.0)) * cost(low)
         for _ in range(HALVINGS):
             middle = float(np.sqrt(low * high))
             low, high = (middle, high) if cost(middle) <= allowed else (low, middle)
