@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
+import signal
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import osqp
 import scipy.sparse as sp
@@ -14,6 +19,7 @@ TOLERANCE = 1e-3
 CHECK_EVERY = 10
 # OSQP takes 1e30 for infinity, and ignores an update that goes beyond it.
 LARGEST = 1e29
+INTERRUPTED = int(osqp.SolverStatus.OSQP_SIGINT)
 
 
 class Osqp:
@@ -43,6 +49,7 @@ class Osqp:
             rho=float(np.median(curvature)) if len(curvature) else 0.1,
             time_limit=budget.seconds or 1e10,
         )
+        self._interrupted = _interrupt_flag(self._workspace)
 
     def suggest(self, f: Array, h: Array, z: Array, weights: Array, meter: Meter) -> Array:
         """Run from the primal `z` and dual `weights`, and return the rows that seem to bind."""
@@ -52,5 +59,16 @@ class Osqp:
         # Setting both iterates also clears whatever a failed solve left behind.
         self._workspace.warm_start(x=z, y=weights)
         result = self._workspace.solve(raise_error=False)
+        if self._interrupted() or getattr(result.info, "status_val", 0) == INTERRUPTED:
+            # OSQP has taken a Ctrl-C for itself. Hand it to the handler that it was meant for.
+            signal.raise_signal(signal.SIGINT)
         meter.iterations += result.info.iter
         return np.flatnonzero(result.y > 1e-12)
+
+
+def _interrupt_flag(workspace: Any) -> Callable[[], int]:
+    """Return what reads OSQP's own flag. Its status misses a Ctrl-C after the last iteration."""
+    try:
+        return ctypes.PyDLL(workspace.ext.__file__).osqp_is_interrupted
+    except (AttributeError, OSError):
+        return int
