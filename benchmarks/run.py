@@ -18,6 +18,8 @@ SECTIONS = {
     "families": "trust",
     "loops": "loops",
     "trials": "learning_control",
+    "long": "floors",
+    "size": "floors",
     "scale": "scale",
     "soak": "scale",
 }

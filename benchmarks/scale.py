@@ -22,7 +22,7 @@ from plants import PLANTS
 SOAK_STEPS = 100_000
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     # On Linux, ru_maxrss starts from the parent's peak, which could hide this process's own.
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
@@ -30,7 +30,7 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def _apart(job: Callable, *arguments: object):
+def apart(job: Callable, *arguments: object):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(job, arguments)
 
@@ -38,7 +38,7 @@ def _apart(job: Callable, *arguments: object):
 def _timed(work: Callable[[], object]) -> tuple[float, float]:
     start = time.perf_counter()
     work()
-    return time.perf_counter() - start, _peak_megabytes()
+    return time.perf_counter() - start, peak_megabytes()
 
 
 def _long_plan(name: str, snr_db: float | None, rows: int) -> tuple[float, float]:
@@ -79,13 +79,13 @@ def scale(_options: object) -> None:
     def rows():
         for name, snr in (("four_tank", None), ("flexible_transmission", None), ("wood_berry", 20)):
             label = f"feedforward, {name}, {_noise(snr)}, 10,000 samples"
-            yield _growth(label, *(_apart(_long_plan, name, snr, n) for n in (10_000, 100_000)))
+            yield _growth(label, *(apart(_long_plan, name, snr, n) for n in (10_000, 100_000)))
         for snr in (None, 30):
             with tempfile.TemporaryDirectory() as folder:
                 results = []
                 for count in (100_000, 1_000_000):
-                    _apart(_write_log, Path(folder) / "log.csv", count, snr)
-                    results.append(_apart(_long_log, Path(folder) / "log.csv"))
+                    apart(_write_log, Path(folder) / "log.csv", count, snr)
+                    results.append(apart(_long_log, Path(folder) / "log.csv"))
             yield _growth(f"read and learn, four_tank, {_noise(snr)}, 100,000 rows", *results)
 
     table(
@@ -118,7 +118,7 @@ def _soak(solver: str) -> list[str]:
         fallbacks += controller.plan.status == "fallback"
         x, last = plant.A @ x + plant.B @ u, u
         if k in (tenth, SOAK_STEPS - 1):
-            memory.append(f"{_peak_megabytes():.0f} MB")
+            memory.append(f"{peak_megabytes():.0f} MB")
     medians = (duration(np.median(part)) for part in (times[:tenth], times[-tenth:]))
     return [
         solver,
@@ -142,5 +142,5 @@ def soak(_options: object) -> None:
     table(
         f"{SOAK_STEPS:,} noisy steps with 5% dropouts",
         header,
-        (_apart(_soak, s) for s in ("osqp", "daqp")),
+        (apart(_soak, s) for s in ("osqp", "daqp")),
     )

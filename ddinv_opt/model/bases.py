@@ -51,8 +51,11 @@ def correction_size(model: Model) -> int:
     return model.dynamics.n + model.m + 2 * model.p
 
 
-def weave(model: Model, samples: int, by_state: bool = False) -> Weave:
-    """Extend the relation over `samples` samples. `by_state` puts the state first in g."""
+def weave(model: Model, samples: int, by_state: bool = False, steadied: bool = True) -> Weave:
+    """Extend the relation over `samples` samples. `by_state` puts the state first in g.
+
+    Unless it is `steadied`, an unstable plant gets no feedback.
+    """
     dyn = model.dynamics
     n, m, p = dyn.n, dyn.m, dyn.p
     fixed = n if by_state else model.span.shape[1]
@@ -62,7 +65,7 @@ def weave(model: Model, samples: int, by_state: bool = False) -> Weave:
         np.eye(width - size, width, size), np.cumsum([1, n, p, m])
     )
     feedback = np.zeros((m, n))
-    if radius(dyn.A) > GROWING:
+    if steadied and radius(dyn.A) > GROWING:
         feedback = kalman_gain(dyn.A.T, dyn.B.T, dyn.C.T @ dyn.C + 1e-6 * np.eye(n), np.eye(m)).T
     x = np.outer(model.state @ model.origin, one)
     x[:, :fixed] = np.eye(n) if by_state else model.state @ model.span

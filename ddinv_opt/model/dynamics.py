@@ -9,6 +9,9 @@ import scipy.linalg
 
 from ..arrays import Array
 
+# Modes that are closer to each other than this allows would cost too many digits as states.
+MOST_CONDITION = 1e3
+
 
 @dataclass(frozen=True)
 class Dynamics:
@@ -55,6 +58,15 @@ class Dynamics:
     def response(self, points: Array) -> Array:
         """Return the transfer matrix at each of the complex `points`."""
         return self.C @ resolvent(self.A, self.B, points) + self.D
+
+    def decoupled(self) -> tuple[Dynamics, Array]:
+        """Return the relation in its modes, if that is sparser, and the map to its state."""
+        values, vectors = np.linalg.eig(self.A)
+        if np.count_nonzero(self.A) <= 2 * self.n or np.linalg.cond(vectors) > MOST_CONDITION:
+            return self, np.eye(self.n)
+        A, back = scipy.linalg.cdf2rdf(values, vectors)
+        to = np.linalg.inv(back)
+        return replace(self, A=A, B=to @ self.B, C=self.C @ back, f=to @ self.f, K=to @ self.K), to
 
     def waiting(self) -> Array:
         """Return, for each state, the input that it merely delays, or -1."""

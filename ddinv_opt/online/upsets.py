@@ -30,7 +30,9 @@ def fallback(core: Condensed, question: Array, ahead: Array | None) -> Plan:
     u = np.clip(
         hold(rest, layout.samples), design.actuators.level.lower, design.actuators.level.upper
     )
-    u[:, design.known] = question[layout.ends[3] :].reshape(layout.samples, len(design.known))
+    u[:, design.known] = question[slice(*layout.ends[3:])].reshape(
+        layout.samples, len(design.known)
+    )
     design.actuators.mend(u, last)
     answer = (u.ravel(), model.predict(history, u).ravel)
     return core.finish(question, answer, 0, Status.FALLBACK)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -12,8 +13,11 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..model.dynamics import Dynamics
 from ..solvers.outcomes import Budget
+from ..solvers.plain import PlainProgram, Posed
+from ..solvers.sparse import SparseProgram
+from ..solvers.statement import Affine
 from .design import Design
-from .engine import Engine
+from .engine import Engine, Stage, compiled
 from .extras import Extras
 from .problem import Targets, Trajectories, each, state_problem
 
@@ -73,7 +77,10 @@ def solve_record(
     The effect of a far end dies away exponentially. So each piece starts from the state that the
     last one reached, and the two must agree on their overlap; if they do not, it is doubled.
     """
-    dyn, total = record.dynamics, len(record.reference)
+    (dyn, to_modes), total = record.dynamics.decoupled(), len(record.reference)
+    record = replace(
+        record, dynamics=dyn, state=to_modes @ record.state, drive=record.drive @ to_modes.T
+    )
     entries = np.count_nonzero(dyn.A) + (dyn.n + 2) * (dyn.m + dyn.p + 1)
     length = total if extras else int(np.clip(PIECE_ENTRIES // entries, *PIECE_SAMPLES))
     u, y = np.empty((total, dyn.m)), np.empty((total, dyn.p))
@@ -114,18 +121,25 @@ def _solve_piece(
 ) -> Solved:
     dyn, samples, part = record.dynamics, stop - start, slice(start, stop)
     n, m = dyn.n, dyn.m
-    w = cp.Variable(samples * (n + m), name="trajectory")
-    to_x, to_u = each(np.eye(n, n + m), samples), each(np.eye(m, n + m, n), samples)
-    to_y, bias = each(np.hstack([dyn.C, dyn.D]), samples), np.tile(dyn.d, samples)
-    lessons, held_to = record.lessons, None
+    to_u, to_y = each(np.eye(m, n + m, n), samples), each(np.hstack([dyn.C, dyn.D]), samples)
+    bias, lessons, held_to = np.tile(dyn.d, samples), record.lessons, None
     if lessons is not None:
         bias = bias + lessons.bias[part].ravel()
         held_to = (lessons.damping, lessons.moves[part].ravel())
-    before = sp.kron(sp.eye_array(samples, k=-1), sp.csr_array(np.hstack([dyn.A, dyn.B])))
+    onward = each(np.hstack([dyn.A, dyn.B]), samples, np.arange(samples - 1))
+    steps = each(np.eye(n, n + m), samples) - sp.vstack(
+        [sp.csr_array((n, onward.shape[1])), onward], format="csr"
+    )
     drive = np.vstack([record.state, record.drive[start : stop - 1]]).ravel()
-    steps = [sp.csr_array(to_x - before) @ w == drive] if n else []
-    u = to_u @ w
-    paths = Trajectories(u, to_y @ w + bias, steps, samples, TIE_BREAK * cp.sum_squares(u))
+
+    # The user's terms are CVXPY's. Without them, there is no need to wait for it.
+    size = samples * (n + m)
+    w = cp.Variable(size, name="trajectory") if extras else Affine.variable(size)
+    variable = cp.Variable if extras else partial(Affine.variable, after=size)
+    u, y = to_u @ w, to_y @ w + bias
+    paths = Trajectories(
+        u, y, [steps @ w - drive] if n else [], [TIE_BREAK**0.5 * u], samples, variable
+    )
     targets = Targets(
         record.reference[part].ravel(),
         record.input_reference[part].ravel(),
@@ -133,24 +147,25 @@ def _solve_piece(
         record.known[part].ravel(),
         held_to,
     )
-    outputs = sp.block_array([[to_u, None], [to_y, bias[:, None]], [to_x, None]], format="csr")
-    engine = Engine(
-        lambda soft: state_problem(design, paths, targets, extras, shown - start, soft),
-        [w],
-        [],
-        np.ones((1, 1)),
-        outputs,
-        leading=samples * m,
-        softens=design.soft_outputs and len(design.outputs) > 0,
-        solver=None,
-        budget=Budget(),
-    )
-    (inputs, later), iterations, softened = engine.solve(np.ones(1), first=start)
-    outputs, states = np.split(later(), [samples * dyn.p])
+    terms = extras.on(design, u, y, samples, shown - start)
+    v = np.append(1.0, terms.values())
+    outputs = sp.eye_array(size, size + len(v))
+
+    def stage(design: Design, soft: bool) -> Stage:
+        statement = state_problem(design, paths, targets, shown - start, soft)
+        if not extras:
+            conic = statement.as_conic(size)
+            return Stage(SparseProgram(conic, outputs, size), conic.inequalities)
+        posed = Posed(
+            statement.as_problem(terms.cost, terms.constraints), w, [], sp.csr_array((0, len(v)))
+        )
+        if (read := compiled(posed, terms.parameters, None, quiet=soft)) is None:
+            return Stage(PlainProgram(posed, outputs, size))
+        return Stage(SparseProgram(read, outputs, size), read.inequalities)
+
+    engine = Engine(stage, design, samples, Budget(), eager=False)
+    (found, _), iterations, softened = engine.solve(v, first=start)
+    states, inputs = np.split(found.reshape(samples, n + m), [n], axis=1)
     return Solved(
-        inputs.reshape(samples, m),
-        outputs.reshape(samples, dyn.p),
-        states.reshape(samples, n),
-        iterations,
-        softened,
+        inputs, (to_y @ found + bias).reshape(samples, dyn.p), states, iterations, softened
     )

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, root
-from ..model.bases import correction_size, in_user_units, weave
+from ..arrays import Array
+from ..model.bases import GROWING, correction_size
+from ..model.dynamics import radius
 from ..solvers.outcomes import Budget
+from ..solvers.plain import Posed
+from ..solvers.products import LARGE
 from .design import Design
 from .engine import Engine
 from .extras import ExtraCost, Extras
+from .paths import Paths
 from .plan import Finisher, Layout, Plan, Status
-from .problem import Targets, Trajectories, state_problem
-from .weights import uncertainty_gram
+from .rescue import Rescue
 
 
 class Condensed:
     """Plans `samples` samples, of which the first `shown` reach the user.
 
     With `ending`, the cost gains |ending @ [final state, final input] - goal|^2, and the goal
-    follows the correction in the question.
+    follows the correction in the question. A problem that is solved `once` is no loop's: it is not
+    charged for the fit's error, and compiles no more than it needs. See `Paths` for `steadied`.
     """
 
     def __init__(
@@ -36,74 +41,49 @@ class Condensed:
         *,
         solver: str,
         budget: Budget,
-        cautious: bool,
+        once: bool = False,
         ending: Array | None = None,
+        steadied: bool = True,
     ) -> None:
-        model = design.model
-        m = model.m
-        woven = weave(model, samples)
-        self.design, self.samples = design, samples
-        self.has_extras = bool(extras)
-        self._options: dict[str, Any] = {"solver": solver, "budget": budget, "cautious": cautious}
-        own, goal = correction_size(model), 0 if ending is None else len(ending)
-        self.layout = layout = layout_for(design, extras, samples, shown, own + goal)
+        self.design, self.samples, self.has_extras = design, samples, bool(extras)
+        correction = correction_size(design.model) + (0 if ending is None else len(ending))
+        self.layout = layout = layout_for(design, extras, samples, shown, correction)
         self.finish = Finisher(layout)
-        self.latest: Array | None = None
-
-        g = cp.Variable(woven.size, name="g")
-        maps = _parameter_maps(layout)
-        named = {
-            name: cp.Parameter(len(rows), name=name) for name, rows in maps.items() if len(rows)
-        }
-
-        def signal(M: Array) -> cp.Expression:
-            shift = sp.csr_array(np.pad(M[:, woven.size + 1 :], ((0, 0), (0, goal))))
-            return (
-                sp.csr_array(M[:, : woven.size]) @ g
-                + M[:, woven.size]
-                + shift @ named["correction"]
-            )
-
-        u, y = signal(woven.U), signal(woven.Y)
-        # [U_p; Y_p] g = window, cut to independent rows: in this basis, the leading entries of g.
-        window = [g[: woven.fixed] == named["window"]]
-        gram = uncertainty_gram(model, design.weights, samples) if cautious else None
-        factor = None if gram is None or not gram.any() else root(gram)
-        caution: Any = 0.0
-        if factor is not None:
-            moves = u - np.tile(np.eye(m), (samples, 1)) @ named["last_input"]
-            caution = cp.sum_squares(factor / np.sqrt(design.weights.size) @ moves)
-        if ending is not None:
-            final = signal(ending @ np.vstack([woven.final_state, woven.U[-m:]]))
-            caution += cp.sum_squares(final - named["correction"][own:]) / design.weights.size
-        paths = Trajectories(u, y, window, samples, caution)
-        targets = Targets(
-            named["reference"], named["input_reference"], named["last_input"], named.get("known")
+        self.paths = Paths(
+            layout, extras, solver, budget, cautious=not once, ending=ending, steadied=steadied
         )
+        self._eager = not once and samples * design.model.m <= LARGE
+        self.engine = Engine(self.paths.stage, design, samples, budget, eager=self._eager)
+        self._own = self.paths.terms if self.paths.terms.size else None
+        self._rescue = rescue_for(design, extras, samples) if steadied else None
+        self._latest: Array | None = None
+        self._posed: Posed | None = None
 
-        blocks = np.vstack([*in_user_units(model, woven), np.eye(woven.size, woven.U.shape[1])])
-        outputs = np.zeros((len(blocks), woven.size + layout.ends[-1]))
-        outputs[:, : woven.size + 1] = blocks[:, : woven.size + 1]
-        correction = woven.size + layout.ends[1] + np.arange(own)
-        outputs[:, correction] = blocks[:, woven.size + 1 :]
-        self.engine = Engine(
-            lambda soft: state_problem(design, paths, targets, extras, shown, soft),
-            [g],
-            list(named.values()),
-            np.vstack([*maps.values(), np.eye(1, layout.ends[-1])]),
-            outputs,
-            leading=samples * m,
-            softens=design.soft_outputs and len(design.outputs) > 0,
-            solver=solver,
-            budget=budget,
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_posed": None}
+
+    @property
+    def problem(self) -> cp.Problem:
+        """The problem in g, with its parameters set as in the latest solve."""
+        self._posed = self._posed or self.paths.in_g(self.design, False)
+        if self._latest is not None:
+            self._posed.assign(self._latest, None)
+        return self._posed.problem
 
     def variant(self, design: Design, ending: Array | None) -> Condensed:
         """Return the same problem with another charge on moves, or with a final cost."""
         if design is self.design and ending is None:
             return self
-        samples, options = self.samples, self._options
-        return Condensed(design, Extras(), samples, samples, ending=ending, **options)
+        samples, paths = self.samples, self.paths
+        return Condensed(
+            design,
+            Extras(),
+            samples,
+            samples,
+            solver=paths.solver,
+            budget=paths.budget,
+            ending=ending,
+        )
 
     def question(
         self,
@@ -121,7 +101,17 @@ class Condensed:
         return np.concatenate(parts)
 
     def solve(self, question: Array, explain: bool = True) -> Plan:
-        self.latest = question
+        if self._own is not None:
+            rest = np.zeros(self.layout.ends[-1] - len(question))
+            question = np.concatenate((question, rest, self._own.values()))
+        self._latest = question
+        if self._rescue is not None:
+            return self._rescue.guarding(
+                partial(self._solved, question, explain), question, self.finish
+            )
+        return self._solved(question, explain)
+
+    def _solved(self, question: Array, explain: bool) -> Plan:
         answer, iterations, softened = self.engine.solve(question, explain)
         return self.finish(question, answer, iterations, _STATUS[softened])
 
@@ -129,32 +119,33 @@ class Condensed:
 _STATUS = (Status.OPTIMAL, Status.SOFTENED)
 
 
+def rescue_for(design: Design, extras: Extras, samples: int) -> Rescue | None:
+    """Return the rescue of a plant that can be lost, and whose only hard limits are the inputs'."""
+    limited = len(design.actuators.level) + len(design.actuators.rate)
+    if not limited or radius(design.model.dynamics.A) <= GROWING:
+        return None
+    only = extras.constraints is None and (design.softens or not len(design.outputs))
+    return Rescue(design, samples, _short if only else None)
+
+
+def _short(design: Design, samples: int) -> Condensed:
+    design = replace(design, outputs=design.outputs.without_rows(), constrain_tail=True)
+    return Condensed(
+        design,
+        Extras(),
+        samples,
+        samples,
+        solver="osqp",
+        budget=Budget(),
+        once=True,
+        steadied=False,
+    )
+
+
 def layout_for(design: Design, extras: Extras, samples: int, shown: int, correction: int) -> Layout:
     """Return the layout of a plan, with the means to price its extra cost."""
     model, extra_cost = design.model, None
     if extras.cost is not None:
-        held = min(shown, samples if design.constrain_tail else samples - model.delay)
+        held = min(shown, design.held(samples))
         extra_cost = ExtraCost(extras.cost, (held, model.m), (shown, model.p))
     return Layout(design, samples, shown, correction, extra_cost)
-
-
-def _parameter_maps(layout: Layout) -> dict[str, Array]:
-    """Return the map from the question, in the user's units, to each scaled parameter."""
-    design, ends = layout.design, layout.ends
-    model, scaling = design.model, design.model.scaling
-
-    def scaled(start: int, stop: int, center: Array, unit: Array) -> Array:
-        rows = np.eye(stop - start, ends[-1], start) / np.resize(unit, stop - start)[:, None]
-        rows[:, 0] = np.resize(-center / unit, stop - start)
-        return rows
-
-    newest = 1 + model.past * model.m
-    known = design.known
-    return {
-        "window": np.pad(model.to_coordinates, ((0, 0), (0, ends[-1] - ends[0]))),
-        "last_input": scaled(newest - model.m, newest, scaling.u_center, scaling.u_unit),
-        "reference": scaled(ends[0], ends[1], scaling.y_center, scaling.y_unit),
-        "correction": np.eye(ends[2] - ends[1], ends[-1], ends[1]),
-        "input_reference": scaled(ends[2], ends[3], scaling.u_center, scaling.u_unit),
-        "known": scaled(ends[3], ends[4], scaling.u_center[known], scaling.u_unit[known]),
-    }

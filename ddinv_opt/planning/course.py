@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..solvers.outcomes import Budget
 from .banded import Record, solve_record
 from .charge import charged_for
-from .condensed import Condensed, layout_for
+from .condensed import Condensed, layout_for, rescue_for
 from .design import Design, Options, make_design
 from .engine import SOLVERS
 from .extras import Extras
@@ -84,7 +84,7 @@ class Course:
             return self.plan_on(self.record())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         core = Condensed(
-            design, self.extras, samples, self.shown, solver=solver, budget=Budget(), cautious=False
+            design, self.extras, samples, self.shown, solver=solver, budget=Budget(), once=True
         )
         known = self.known if self.known.size else None
         return core.solve(core.question(self.history, self.reference, self.input_reference, known))
@@ -105,13 +105,22 @@ class Course:
     def plan_on(self, record: Record, design: Design | None = None, band: Any = None) -> Plan:
         """Solve the long form, under another `design` if given. `band` is that of `Layout`."""
         scaling = self.design.model.scaling
-        solved = solve_record(design or self.design, record, self.extras, self.shown, self.progress)
-        parts = [self.history, self.reference, self.input_reference, self.known]
-        answer = (scaling.restore_u(solved.u).ravel(), scaling.restore_y(solved.y).ravel)
+        question = np.concatenate(
+            [self.history, self.reference, self.input_reference, self.known], axis=None
+        )
         layout = layout_for(self.design, self.extras, len(self.reference), self.shown, 0)
-        status = Status.SOFTENED if solved.softened else Status.OPTIMAL
         finish = Finisher(replace(layout, band=band))
-        return finish(np.concatenate(parts, axis=None), answer, solved.iterations, status)
+
+        def solve() -> Plan:
+            solved = solve_record(
+                design or self.design, record, self.extras, self.shown, self.progress
+            )
+            answer = (scaling.restore_u(solved.u).ravel(), scaling.restore_y(solved.y).ravel)
+            status = Status.SOFTENED if solved.softened else Status.OPTIMAL
+            return finish(question, answer, solved.iterations, status)
+
+        rescue = rescue_for(self.design, self.extras, len(self.reference))
+        return solve() if rescue is None else rescue.guarding(solve, question, finish)
 
     def warn_if_far(self, plan: Plan) -> None:
         """Exact data show that the plant is linear. Noisy data show that only nearby."""

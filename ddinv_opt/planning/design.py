@@ -55,6 +55,23 @@ class Design:
         scaled = np.diag(self.weights.rate + self.charge) / self.model.scaling.u_unit**2
         return scaled[self.chosen]
 
+    @property
+    def softens(self) -> bool:
+        return self.soft_outputs and len(self.outputs) > 0
+
+    def held(self, samples: int) -> int:
+        """Return how many of a plan's inputs are weighted and limited."""
+        return samples if self.constrain_tail else samples - self.model.delay
+
+    def limited(self, samples: int) -> list[tuple[Limits, Array]]:
+        """Return the limits on u, du and y, each with the samples at which it has rows."""
+        inputs = np.arange(self.held(samples))
+        return [
+            (self.actuators.level, inputs),
+            (self.actuators.rate, inputs),
+            (self.outputs, np.arange(samples)),
+        ]
+
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
         reference = as_trajectory(value, "reference", self.model.p)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError
+from ..solvers.conic import flat_values
+from ..solvers.plain import Symbolic, substituted
 from .design import Design, Term
+
+# Stands for a Parameter's infinite value, which would turn the products that it enters into NaN.
+ENDLESS = 1e20
 
 
 @dataclass(frozen=True)
@@ -29,30 +35,56 @@ class Extras:
     def __bool__(self) -> bool:
         return self.cost is not None or self.constraints is not None
 
-    def on(self, design: Design, u: cp.Expression, y: cp.Expression) -> tuple[Any, list[Any]]:
-        """Return the cost and the constraints for the scaled, flat `u` and `y`."""
+    def on(self, design: Design, u: Any, y: Any, samples: int, shown: int) -> Terms:
+        """Return the terms for the `shown` ones among the samples of a scaled, flat `u` and `y`."""
         if not self:
-            return 0.0, []
-        scaling = design.model.scaling
-        u = _table(u, scaling.u_unit, scaling.u_center)
-        y = _table(y, scaling.y_unit, scaling.y_center)
-        cost = 0.0 if self.cost is None else _checked_cost(self.cost(u, y))
-        return cost, [] if self.constraints is None else _checked_list(self.constraints(u, y))
+            return Terms(cp.Constant(0.0), [])
+        model, scaling = design.model, design.model.scaling
+        u = _table(
+            u[: min(design.held(samples), shown) * model.m], scaling.u_unit, scaling.u_center
+        )
+        y = _table(y[: shown * model.p], scaling.y_unit, scaling.y_center)
+        cost = _checked_cost(0.0 if self.cost is None else self.cost(u, y))
+        return Terms(
+            cost, [] if self.constraints is None else _checked_list(self.constraints(u, y))
+        )
 
 
-class ExtraCost:
+class Terms:
+    """The user's cost and constraints as CVXPY expressions, and the parameters in them."""
+
+    def __init__(self, cost: cp.Expression, constraints: list[Any]) -> None:
+        self.cost, self.constraints = cost, constraints
+        found = {item.id: item for term in (cost, *constraints) for item in term.parameters()}
+        self.parameters = list(found.values())
+        self.size = sum(item.size for item in self.parameters)
+
+    def values(self) -> Array:
+        """Return the parameters' present values, end to end."""
+        for item in self.parameters:
+            if item.value is None:
+                raise DataError(
+                    f"The Parameter {item.name()} in the extra terms has no value. Set its .value."
+                )
+        return np.clip(flat_values(self.parameters), -ENDLESS, ENDLESS)
+
+
+class ExtraCost(Symbolic):
     """Evaluates `extra_cost` on a finished plan. Unlike the user's function, it can be pickled."""
 
     def __init__(self, term: Term, u_shape: tuple[int, int], y_shape: tuple[int, int]) -> None:
         self._u, self._y = cp.Variable(u_shape), cp.Variable(y_shape)
         self._cost = _checked_cost(term(self._u, self._y))
+        self._parameters = self._cost.parameters()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> ExtraCost:
-        return self
+    def settings(self) -> dict[int, Any]:
+        """Return the parameters' present values, which a plan keeps for when it is priced."""
+        return {item.id: copy.copy(item.value) for item in self._parameters}
 
-    def __call__(self, u: Array, y: Array) -> float:
+    def __call__(self, u: Array, y: Array, settings: dict[int, Any]) -> float:
         self._u.value, self._y.value = u, y
-        value = self._cost.value
+        leaves = {key: cp.Constant(value) for key, value in settings.items()}
+        value = (substituted(self._cost, leaves) if leaves else self._cost).value
         # A term with variables of its own has no value in u and y alone.
         return 0.0 if value is None else float(np.sum(value))
 

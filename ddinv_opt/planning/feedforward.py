@@ -52,7 +52,7 @@ def feedforward(
         They are not returned, and `terminal_weight` and the extra terms do not see them.
         Default: enough for this plant.
     solver : optional
-        For short plans. Default: whichever suits the problem. Long plans always use Clarabel.
+        For short plans. Default: whichever suits the problem. Long plans use PIQP.
     progress : f(fraction), optional
         Called as a long plan advances.
     """

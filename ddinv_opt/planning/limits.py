@@ -88,6 +88,13 @@ class Limits:
     def is_box(self) -> bool:
         return not any("polytope row" in name for name in self.names)
 
+    def without_rows(self) -> Limits:
+        return Limits.of(None, "", [""] * len(self.unit), np.arange(0), self.center, self.unit)
+
+    def widest(self) -> tuple[Array, Array]:
+        """Return the lowest and the highest value that the box allows each channel."""
+        return np.atleast_2d(self.lower).min(axis=0), np.atleast_2d(self.upper).max(axis=0)
+
     def scaled(self) -> tuple[Array, Array]:
         """Return the rows for scaled values, each of unit length."""
         rows = self.A * self.unit

@@ -35,7 +35,8 @@ class Status(StrEnum):
 class Layout:
     """Where things are in the flat vectors that a plan is made of.
 
-    The question is [history, reference, correction, input_reference, known] and may stop short.
+    The question is [history, reference, correction, input_reference, known] and may stop short,
+    or go on with the values of the user's parameters.
     The answer is u, then [y, g]. Both have `samples` samples per signal, of which `shown` count.
     `band(u)`, if given, replaces the log's own account of the margin.
     """
@@ -55,6 +56,18 @@ class Layout:
         known = samples * len(self.design.known)
         sizes = [history, samples * model.p, self.correction, samples * model.m, known]
         return tuple(int(end) for end in np.cumsum(sizes))
+
+    def signals(self, question: Array) -> tuple[Array, Array, Array, Array]:
+        """Return a question's history, and its reference, input reference and known inputs."""
+        whole = np.pad(question, (0, max(self.ends[-1] - len(question), 0)))
+        history, reference, _, wanted, known, _ = np.split(whole, self.ends)
+        rows = (self.samples, -1)
+        return (
+            history,
+            reference.reshape(rows),
+            wanted.reshape(rows),
+            known.reshape(self.samples, len(self.design.known)),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -81,6 +94,7 @@ class Plan:
     _question: Array = field()
     _inputs: Array = field()
     _later: Callable[[], Array] = field()
+    _settings: Any = None
 
     @property
     def u_tail(self) -> Array:
@@ -141,7 +155,7 @@ class Plan:
             ((u - (wanted.reshape(u.shape) if len(wanted) else 0)) / scaling.u_unit, weights.input),
             (np.diff(u, axis=0, prepend=last) / scaling.u_unit, weights.rate),
         )
-        extra = 0.0 if layout.extra_cost is None else layout.extra_cost(u, self.y)
+        extra = 0.0 if layout.extra_cost is None else layout.extra_cost(u, self.y, self._settings)
         return sum(float(np.sum((e @ W) * e)) for e, W in terms) + extra
 
     @property
@@ -154,7 +168,8 @@ class Plan:
         """The most by which `y` exceeds the output set. 0 when the status is optimal."""
         if self.status is Status.OPTIMAL:
             return 0.0
-        return float(self._layout.design.outputs.excess(self.y).max(initial=0.0))
+        y = np.clip(self.y, -1e300, 1e300)
+        return float(self._layout.design.outputs.excess(y).max(initial=0.0))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw outputs against the reference and inputs against their limits.
@@ -200,7 +215,7 @@ class Finisher:
         design, model = layout.design, layout.design.model
         m, level = model.m, design.actuators.level
         self.layout, self._m = layout, m
-        self._held = layout.samples - (0 if design.constrain_tail else model.delay)
+        self._held, self._extra_cost = design.held(layout.samples), layout.extra_cost
         free = (0, (layout.samples - self._held) * m)
         self._lower = np.pad(np.tile(level.lower, self._held), free, constant_values=-np.inf)
         self._upper = np.pad(np.tile(level.upper, self._held), free, constant_values=np.inf)
@@ -214,7 +229,7 @@ class Finisher:
             held = inputs.reshape(-1, self._m)[: self._held]
             self.layout.design.actuators.mend(held, question[self._last])
         if self._known:
-            known = question[self.layout.ends[3] :].reshape(-1, self._known)
+            known = question[slice(*self.layout.ends[3:])].reshape(-1, self._known)
             inputs.reshape(-1, self._m)[:, self.layout.design.known] = known
         inputs.setflags(write=False)
         plan = Plan.__new__(Plan)
@@ -224,6 +239,8 @@ class Finisher:
         fields["status"], fields["iterations"] = status, iterations
         fields["_layout"], fields["_question"] = self.layout, question
         fields["_inputs"], fields["_later"] = inputs, answer[1]
+        if self._extra_cost is not None:
+            fields["_settings"] = self._extra_cost.settings()
         if status is _SOFTENED and plan.violation <= 1e-9:
             fields["status"] = Status.OPTIMAL
         return plan

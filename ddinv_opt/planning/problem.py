@@ -9,17 +9,16 @@ Signals here are scaled and flat, one sample after another.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, root
+from ..solvers.statement import Statement
 from .design import Design
-from .extras import Extras
-from .limits import Limits
 
 # Price of giving way on an output limit, beside a cost of order one. It is only ever paid after
 # the hard problem has been shown infeasible.
@@ -28,16 +27,18 @@ GIVE_PRICE = 1e4
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The inputs and outputs that continue the past window, over `samples` samples.
+    """The inputs and outputs over `samples` samples, as CVXPY's expressions or as `Affine` ones.
 
-    `caution` is a cost that comes with this way of describing them.
+    The expressions in `zero` and the costs in `squares` come with this way of describing them.
+    `variable(size)` makes a further variable.
     """
 
-    u: cp.Expression
-    y: cp.Expression
-    constraints: list[cp.Constraint]
+    u: Any
+    y: Any
+    zero: list[Any]
+    squares: list[Any]
     samples: int
-    caution: Any = 0.0
+    variable: Callable[[int], Any]
 
 
 @dataclass(frozen=True)
@@ -54,83 +55,56 @@ class Targets:
     held_to: tuple[Array, Array] | None = None
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The name and the sample of each limit row. They are the problem's last inequalities."""
-
-    names: list[str]
-    name: Array
-    sample: Array
-
-
 def state_problem(
-    design: Design, paths: Trajectories, targets: Targets, extras: Extras, shown: int, soft: bool
-) -> tuple[cp.Problem, Rows]:
+    design: Design, paths: Trajectories, targets: Targets, shown: int, soft: bool
+) -> Statement:
     """Return the problem. Only its first `shown` samples will reach the user."""
     model, weights, samples = design.model, design.weights, paths.samples
-    m, p, size = model.m, model.p, weights.size or 1.0
-    held = samples if design.constrain_tail else samples - model.delay
-    u, y = paths.u[: held * m], paths.y
-    du = (sp.eye_array(held * m) - sp.eye_array(held * m, k=-m)) @ u
-    du -= sp.eye_array(held * m, m) @ targets.last_input
+    m, size, held = model.m, weights.size or 1.0, design.held(samples)
+    u, y = paths.u, paths.y
+    du = (sp.eye_array(samples * m) - sp.eye_array(samples * m, k=-m)) @ u
+    du -= sp.eye_array(samples * m, m) @ targets.last_input
 
-    error = y - targets.reference
-    last = np.arange(samples) == shown - 1
-    cost = (
-        _squares(weights.output / size, error, ~last)
-        + _squares(weights.terminal / size, error, last)
-        + _squares(weights.input / size, u - targets.input_reference[: held * m], np.ones(held))
-        + _squares((weights.rate + design.charge) / size, du, np.ones(held))
-        + paths.caution
-    )
-
-    if targets.held_to is not None:
-        damping, moves = targets.held_to
-        cost += _squares(damping / size, du - moves[: held * m], np.ones(held))
-
-    constraints = list(paths.constraints)
-    if len(design.known):
-        constraints.append(each(np.eye(m)[design.known], samples) @ paths.u == targets.known)
-    extra_cost, extra_constraints = extras.on(design, u[: min(held, shown) * m], y[: shown * p])
-    constraints += extra_constraints
-    give: Any = 0.0
-    if soft:
-        give = cp.Variable(samples * len(design.outputs), name="give")
-        cost += GIVE_PRICE * cp.sum(give) + cp.sum_squares(give)
-        constraints.append(give >= 0)
-    sets = [
-        (design.actuators.level, u, held, 0.0),
-        (design.actuators.rate, du, held, 0.0),
-        (design.outputs, y, samples, give),
+    error, sample = y - targets.reference, np.arange(samples)
+    costs = [
+        (weights.output, error, sample != shown - 1),
+        (weights.terminal, error, sample == shown - 1),
+        (weights.input, u - targets.input_reference, sample < held),
+        (weights.rate + design.charge, du, sample < held),
     ]
-    for limits, signal, count, allowance in sets:
-        if len(limits):
-            A, b = limits.scaled()
-            constraints.append(each(A, count) @ signal <= np.tile(b, count) + allowance)
+    if targets.held_to is not None:
+        costs.append((targets.held_to[0], du - targets.held_to[1], sample < held))
+    problem = Statement(size, squares=list(paths.squares), zero=list(paths.zero))
+    for weight, signal, used in costs:
+        if weight.any() and used.any():
+            problem.squares.append(each(root(weight / size), samples, sample[used]) @ signal)
 
-    problem = cp.Problem(cp.Minimize(size * cost + extra_cost), constraints)
-    return problem, _rows([(limits, count) for limits, _, count, _ in sets])
+    if len(design.known):
+        problem.zero.append(each(np.eye(m)[design.known], samples) @ u - targets.known)
+    for (limits, used), signal in zip(design.limited(samples), (u, du, y), strict=True):
+        if not len(limits):
+            continue
+        A, b = limits.scaled()
+        excess = each(A, samples, used) @ signal - np.tile(b, len(used))
+        if soft and limits is design.outputs:
+            give = paths.variable(len(used) * len(limits))
+            problem.squares.append(give)
+            problem.linear.append(GIVE_PRICE * give)
+            problem.nonpositive.insert(0, -1.0 * give)
+            excess -= give
+        problem.nonpositive.append(excess)
+    return problem
 
 
-def each(matrix: Array, samples: int) -> Any:
-    """Return the matrix that applies `matrix` to each sample of a flat signal."""
-    return sp.kron(sp.eye_array(samples), sp.csr_array(matrix), format="csr")
-
-
-def _squares(weight: Array, signal: cp.Expression, used: Array) -> Any:
-    """Return the sum of e' W e over the `used` samples of a flat signal."""
-    factor = root(weight)
-    if not len(factor) or not used.any():
-        return 0.0
-    rows = each(factor, len(used))[np.repeat(used.astype(bool), len(factor))]
-    return cp.sum_squares(rows @ signal)
-
-
-def _rows(sets: list[tuple[Limits, int]]) -> Rows:
-    names: list[str] = []
-    name, sample = [], []
-    for limits, count in sets:
-        name.append(len(names) + np.tile(np.arange(len(limits)), count))
-        sample.append(np.repeat(np.arange(count), len(limits)))
-        names += limits.names
-    return Rows(names, np.concatenate(name), np.concatenate(sample))
+def each(matrix: Array, samples: int, used: Array | None = None) -> Any:
+    """Return the matrix that applies `matrix` to each of the `used` samples of a flat signal."""
+    used = np.arange(samples) if used is None else used
+    block, (rows, columns) = sp.csr_array(matrix), matrix.shape
+    indices = np.add.outer(used * columns, block.indices).ravel()
+    starts = np.append(
+        np.add.outer(np.arange(len(used)) * block.nnz, block.indptr[:-1]), len(indices)
+    )
+    return sp.csr_array(
+        (np.tile(block.data, len(used)), indices, starts),
+        shape=(len(used) * rows, samples * columns),
+    )

@@ -97,9 +97,7 @@ class Tracker:
             None if time_limit is None else as_positive(time_limit, "time_limit"),
         )
         samples, extras = self._horizon + model.delay, Extras(extra_cost, extra_constraints)
-        self._core = Condensed(
-            design, extras, samples, samples, solver=solver, budget=budget, cautious=True
-        )
+        self._core = Condensed(design, extras, samples, samples, solver=solver, budget=budget)
         self._u_shape, self._y_shape = (model.past, model.m), (model.past, model.p)
         self._recent = slice(-model.past, None)
         self._plain = not len(design.known)
@@ -121,10 +119,7 @@ class Tracker:
     @property
     def problem(self) -> cp.Problem:
         """The compiled `cvxpy.Problem` in g, with its parameters set as in the latest solve."""
-        posed = self._core.engine.posed
-        if self._core.latest is not None:
-            posed.assign(self._core.latest)
-        return posed.problem
+        return self._core.problem
 
     def solve(
         self,

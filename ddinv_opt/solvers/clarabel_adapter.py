@@ -1,68 +1,53 @@
-"""Clarabel: an interior-point solver for long plans, cones, and cases that defeat the others."""
+"""Clarabel: an interior-point solver for cones, and for cases that defeat the others."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from .interior import ACCEPTED, Point, Task
 from .outcomes import Infeasible, Meter, unsolved
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 200
-# Largest relative residual and duality gap that we accept, whatever status Clarabel reports.
-ACCEPTED = 1e-7
 FINISHED = ("Solved", "AlmostSolved", "InsufficientProgress", "NumericalError")
 
 
-@dataclass(frozen=True)
-class Point:
-    """A checked primal-dual solution with its slacks."""
-
-    x: Array
-    dual: Array
-    slack: Array
-
-
-def solve_conic(P: Any, q: Array, A: Any, b: Array, cones: list[Any], meter: Meter) -> Point:
-    """Minimise x' P x / 2 + q' x subject to b - A x in `cones`, and check the answer."""
+def solve_conic(task: Task, meter: Meter) -> Point:
+    """Return a checked solution. `Infeasible` carries the multipliers that prove it."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_iter = meter.allow(MAX_ITERATIONS)
     settings.time_limit = meter.budget.seconds or np.inf
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
     settings.direct_solve_method = "qdldl"
-    upper = sp.csc_matrix(sp.triu(P))
-    result = clarabel.DefaultSolver(upper, q, sp.csc_matrix(A), b, cones, settings).solve()
+    upper, A = sp.csc_matrix(sp.triu(task.P)), sp.csc_matrix(task.A)
+    result = clarabel.DefaultSolver(upper, task.q, A, task.b, _cones(task), settings).solve()
     meter.iterations += result.iterations
-    status = str(result.status)
-    x, dual, slack = np.array(result.x), np.array(result.z), np.array(result.s)
+    status, point = str(result.status), Point(*map(np.array, (result.x, result.z, result.s)))
     if "PrimalInfeasible" in status:
-        raise Infeasible(dual)
+        raise Infeasible(point.dual)
     if "DualInfeasible" in status:
         raise unsolved("the cost has no lower bound")
-    if status not in FINISHED or not np.isfinite(np.concatenate([x, dual, slack])).all():
+    if (
+        status not in FINISHED
+        or not np.isfinite(np.concatenate([point.x, point.dual, point.slack])).all()
+    ):
         meter.allow(1)
         raise unsolved(f"Clarabel ended with {status}")
-    Px, Ax, pull = P @ x, A @ x, A.T @ dual
-    errors = (
-        _size(Ax + slack - b) / (1 + _size(x) + _size(Ax)),
-        _size(Px + q + pull) / (1 + _size(Px) + _size(q) + _size(dual)),
-        abs(slack @ dual) / (1 + abs(x @ Px) + abs(q @ x)),
-    )
-    if max(errors) > ACCEPTED:
-        raise unsolved(f"Clarabel ended with {status} and a residual of {max(errors):.1e}")
-    return Point(x, dual, slack)
+    if (error := task.error(point)) > ACCEPTED:
+        raise unsolved(f"Clarabel ended with {status} and a residual of {error:.1e}")
+    return point
 
 
-def linear_cones(equalities: int, inequalities: int) -> list[Any]:
-    """Return the cones of a QP."""
-    return [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
+def _cones(task: Task) -> list[Any]:
+    linear = [clarabel.ZeroConeT(task.equalities), clarabel.NonnegativeConeT(task.inequalities)]
+    if task.linear.stop == len(task.b):
+        return linear
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
-
-def _size(vector: Array) -> float:
-    return float(np.abs(vector).max(initial=0.0))
+    kinds = tuple(map(type, linear))
+    return linear + [c for c in dims_to_solver_cones(task.cones) if not isinstance(c, kinds)]

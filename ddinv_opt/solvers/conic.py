@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -18,8 +18,8 @@ from ..arrays import Array
 class Conic:
     """Minimise x' P x / 2 + q' x subject to b - A x in a cone.
 
-    `q = q_map @ v` and `b = b_map @ v`, where v is the parameters end to end, then 1. The first
-    `equalities` rows are equalities, and the next `inequalities` rows are A x <= b. `wanted`
+    `q = q_map @ v` and `b = b_map @ v + limit_map @ limits`. The first `equalities` rows are
+    equalities, the next `inequalities` rows are A x <= b, and `cones` describes the rest. `wanted`
     are the entries of x that hold the caller's variables.
     """
 
@@ -31,49 +31,77 @@ class Conic:
     equalities: int
     inequalities: int
     wanted: Array
+    limit_map: Any = None
 
     @property
     def is_qp(self) -> bool:
         return bool(self.equalities + self.inequalities == self.A.shape[0])
 
+    def over(self, to_parameters: Any, limits: int) -> Conic:
+        """Take the first `limits` parameters as the limits, and the rest as `to_parameters @ v`."""
+        return replace(
+            self,
+            q_map=self.q_map[:, limits:] @ to_parameters,
+            b_map=self.b_map[:, limits:] @ to_parameters,
+            limit_map=self.b_map[:, :limits],
+        )
+
 
 def compile_problem(
-    problem: cp.Problem, variables: Sequence[cp.Variable], parameters: Sequence[cp.Parameter]
+    problem: cp.Problem, variable: cp.Variable, parameters: Sequence[cp.Parameter]
 ) -> Conic | None:
-    """Compile `problem`. Return None if its vectors cannot be had without CVXPY at each solve.
+    """Compile `problem`, for v the parameters end to end and then 1.
 
-    The map is read from CVXPY's internals, so it is checked against CVXPY's own output for
-    random parameter values.
+    Return None if more than its vectors depends on them. The map is read from CVXPY's internals,
+    so it is checked against CVXPY's own output for random parameter values.
     """
-    if {item.id for item in problem.parameters()} - {item.id for item in parameters}:
+    random, before = np.random.default_rng(0), [item.value for item in parameters]
+    if any(isinstance(item, cp.CallbackParam) or item.is_complex() for item in parameters):
         return None
-    random = np.random.default_rng(0)
-    values = [random.standard_normal(item.size) for item in parameters]
-    for item, value in zip(parameters, values, strict=True):
-        item.value = value
-    with warnings.catch_warnings():
-        # CVXPY's advice on compile time is meant for problems that are compiled at every solve.
-        warnings.simplefilter("ignore", UserWarning)
-        data = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
-    for item in parameters:
-        item.value = None
+    # An unused variable would be left out of the compiled problem.
+    whole = cp.Problem(
+        cp.Minimize(problem.objective.expr + 0 * cp.sum(variable)), problem.constraints
+    )
     try:
-        conic = _read(data, variables, parameters)
-        v = np.concatenate([*values, [1.0]])
-        agrees = _close(conic.q_map @ v, data["c"]) and _close(conic.b_map @ v, data["b"])
+        for item in parameters:
+            item.value = item.project(random.standard_normal(item.shape))
+        v = np.append(flat_values(parameters), 1.0)
+        with warnings.catch_warnings(), np.errstate(invalid="ignore"):
+            # CVXPY's advice on compile time is meant for problems that are compiled at every solve.
+            warnings.simplefilter("ignore", UserWarning)
+            data = whole.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
+    except cp.error.DPPError:
+        return None
+    finally:
+        for item, value in zip(parameters, before, strict=True):
+            item.value = value
+    try:
+        conic = _read(data, variable, parameters)
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         return None
-    return conic if agrees else None
+    if conic is None or not (
+        _close(conic.q_map @ v, data["c"]) and _close(conic.b_map @ v, data["b"])
+    ):
+        return None
+    return _without_infinities(conic, np.isposinf(data["b"]))
+
+
+def flat_values(parameters: Sequence[cp.Parameter]) -> Array:
+    """Return the parameters' values end to end, in CVXPY's order."""
+    values = (
+        item.value.toarray() if sp.issparse(item.value) else item.value for item in parameters
+    )
+    return np.concatenate([[], *(np.ravel(np.real(value), order="F") for value in values)])
 
 
 def _read(
-    data: dict[str, Any], variables: Sequence[cp.Variable], parameters: Sequence[cp.Parameter]
-) -> Conic:
+    data: dict[str, Any], variable: cp.Variable, parameters: Sequence[cp.Parameter]
+) -> Conic | None:
     program, A = data["param_prob"], sp.csr_array(data["A"])
     rows, size = A.shape
     # Where each of CVXPY's parameter columns goes. Parameters that it never saw get none.
-    target = np.full(program.A.shape[1], sum(item.size for item in parameters))
-    first = 0
+    one = sum(item.size for item in parameters)
+    target, first = np.full(program.A.shape[1], one), 0
     for item in parameters:
         if item.id in program.param_id_to_col:
             column = program.param_id_to_col[item.id]
@@ -84,14 +112,31 @@ def _read(
         entries = sp.coo_array(tensor)
         keep = (entries.row >= start) & (entries.row < start + count)
         where = (entries.row[keep] - start, target[entries.col[keep]])
-        return sp.csr_array((entries.data[keep], where), shape=(count, first + 1))
+        return sp.csr_array((entries.data[keep], where), shape=(count, one + 1))
 
-    wanted = [program.var_id_to_col[item.id] + np.arange(item.size) for item in variables]
+    def varies(tensor: Any, stop: int) -> bool:
+        entries = sp.coo_array(tensor)
+        constant = entries.col == tensor.shape[1] - 1
+        return bool(entries.data[(entries.row < stop) & ~constant].any())
+
+    if varies(program.A, size * rows) or ("P" in data and varies(program.P, size * size)):
+        return None
+    wanted = program.var_id_to_col[variable.id] + np.arange(variable.size)
     P = sp.csc_array(data["P"]) if "P" in data else sp.csc_array((size, size))
     q_map, b_map = block(program.q, 0, size), block(program.A, size * rows, rows)
     dims = data["dims"]
-    return Conic(P, A, q_map, b_map, dims, dims.zero, dims.nonneg, np.concatenate(wanted))
+    return Conic(P, A, q_map, b_map, dims, dims.zero, dims.nonneg, wanted)
+
+
+def _without_infinities(conic: Conic, infinite: Array) -> Conic:
+    """Turn each row with an infinite bound into 0 <= 0."""
+    if not infinite.any():
+        return conic
+    keep = sp.csr_array(sp.diags_array(1.0 - infinite))
+    keep.eliminate_zeros()
+    return replace(conic, A=keep @ conic.A, b_map=keep @ conic.b_map)
 
 
 def _close(ours: Array, theirs: Array) -> bool:
-    return bool(np.abs(ours - theirs).max(initial=0) <= 1e-9 * np.abs(theirs).max(initial=0))
+    size = np.abs(theirs).max(initial=0, where=np.abs(theirs) < 1e6)
+    return bool(np.allclose(ours, theirs, rtol=1e-9, atol=1e-9 * size))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
@@ -11,19 +13,23 @@ from .outcomes import Budget, Meter
 INFINITY = 1e30
 
 
+def require_daqp() -> Any:
+    try:
+        import daqp
+    except ImportError:
+        raise DataError(
+            'solver="daqp" needs the daqp package. Install it with: pip install daqp '
+            "(or install this package with its [daqp] extra)."
+        ) from None
+    return daqp
+
+
 class Daqp:
     """Finds the multipliers of: minimise w' w / 2 subject to M w <= bound."""
 
     def __init__(self, M: Array, budget: Budget) -> None:
-        try:
-            import daqp
-        except ImportError:
-            raise DataError(
-                'solver="daqp" needs the daqp package. Install it with: pip install daqp '
-                "(or install this package with its [daqp] extra)."
-            ) from None
         rows, size = M.shape
-        self._model = daqp.Model()
+        self._model = require_daqp().Model()
         # DAQP keeps pointers into these arrays. Without a linear term, its update is a copy.
         self._data = (np.eye(size), None, M.copy(), np.ones(rows), np.full(rows, -INFINITY))
         self.bound, self._cold = self._data[3], np.zeros(rows, dtype=np.intc)

@@ -9,39 +9,44 @@ import numpy as np
 from ..arrays import Array
 from .daqp_adapter import Daqp
 from .outcomes import TOLERANCE, Answer, Meter
+from .products import Products
 
 
 class Direct:
     """Solves for parameter vectors of one length. See `DenseProgram` for the matrices.
 
-    `finish` and `later` act on [z, v]. They are folded here to act on [w, v] instead.
+    The products of a `Cut` act on [z, v[used]]. They are folded here to act on [w, v], or where
+    that is shorter, on [w, z0, v[used]].
     """
 
-    def __init__(
-        self, daqp: Daqp, W: Array, M: Array, start: Array, finish: Array, later: Array
-    ) -> None:
-        size = len(W)
-        to_z = np.hstack([-W, start[:size]])
+    def __init__(self, daqp: Daqp, products: Products, count: int) -> None:
+        start, finish, later, used = products.matrices(count)
+        size, pick = len(products.W), np.eye(count)[used]
+        given, self._first = np.vstack([start[:size], pick]), None
+        if count > 2 * len(given):
+            given, self._first = np.eye(len(given)), np.asfortranarray(given)
         self._finish, self._later = (
-            np.asfortranarray(part[:, :size] @ to_z + np.pad(part[:, size:], ((0, 0), (size, 0))))
+            np.asfortranarray(np.hstack([-part[:, :size] @ products.W, part @ given]))
             for part in (finish, later)
         )
-        self._daqp, self._M, self._slacks = daqp, M, np.asfortranarray(start[size:])
-        self._point = np.zeros(to_z.shape[1])
-        self._w, self._v, self._rows = self._point[:size], self._point[size:], len(M)
+        self._daqp, self._M, self._slacks = daqp, products.M, np.asfortranarray(start[size:])
+        self._point = np.zeros(self._finish.shape[1])
+        self._w, self._v, self._rows = self._point[:size], self._point[size:], len(products.M)
         self.weights: Array | None = None
 
-    def solve(self, v: Array, meter: Meter) -> Answer | None:
+    def solve(self, v: Array, room: Array | None, meter: Meter) -> Answer | None:
         """Return the answer, or None if it fails a check. `weights` keeps DAQP's multipliers."""
         self._slacks.dot(v, self._daqp.bound)
+        if room is not None:
+            self._daqp.bound += room
         self.weights = weights = self._daqp.multipliers(meter)
         if weights is None:
             return None
         # The point is rebuilt from the multipliers, so it is stationary by construction.
         weights.dot(self._M, self._w)
-        self._v[:] = v
+        self._v[:] = v if self._first is None else self._first.dot(v)
         result = self._finish.dot(self._point)
-        slack = result[: self._rows]
+        slack = result[: self._rows] if room is None else result[: self._rows] + room
         if (
             slack[slack.argmin()] >= -TOLERANCE
             and weights[weights.argmin()] >= 0

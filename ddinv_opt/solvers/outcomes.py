@@ -26,6 +26,10 @@ class Infeasible(Exception):
     """The constraints were shown to conflict. The caller words the error for the user."""
 
 
+class Unfinished(SolverError):
+    """The budget was spent."""
+
+
 @dataclass(frozen=True)
 class Budget:
     """Iterations and seconds allowed per solve. None is no limit."""
@@ -51,7 +55,7 @@ class Meter:
             spent = f"time_limit={seconds:g}"
         else:
             return wanted if iterations is None else min(wanted, iterations - self.iterations)
-        raise SolverError(
+        raise Unfinished(
             f"The solve was unfinished when it reached {spent}. Raise that budget, shorten the "
             'horizon, or use a Controller with on_failure="fallback".'
         )

@@ -129,7 +129,7 @@ def test_offset_free_is_within_the_noise(name):
 
     def steady_error(offset_free):
         controller = dd.Controller(tank(noisy(name, 20)), offset_free=offset_free)
-        spoil = lambda k, y: y + noise * random.standard_normal(plant.p)  # noqa: E731
+        spoil = lambda k, y: y + noise * random.standard_normal(plant.p)
         y = loop(plant, controller, np.full(plant.p, 0.5), 500, d=0.3, spoil=spoil)[1]
         return np.abs(y[200:].mean(axis=0) - 0.5) / noise
 
@@ -230,7 +230,7 @@ def test_the_step_after_an_infeasible_one_is_right(sequel):
     assert controller.plan is None
     inputs += {"held": inputs[-1:], "applied": [np.array([-0.7, 0.2])]}.get(sequel, [])
     controller.step(now(), 1.0, known=0.0, applied=inputs[-1] if sequel == "applied" else None)
-    limits = lambda u, du, y: [cp.abs(u) <= [1, 0]]  # noqa: E731
+    limits = lambda u, du, y: [cp.abs(u) <= [1, 0]]
     best = optimum(plant, plant.run(inputs)[1], np.ones((9, 1)), R=0.1, limits=limits)[1]
     assert controller.plan.u == pytest.approx(best[:8], abs=1e-5)
 

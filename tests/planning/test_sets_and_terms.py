@@ -145,12 +145,13 @@ def test_cones_are_solved_by_clarabel(route):
 
 def test_a_term_with_its_own_parameter_follows_that_parameter():
     price = cp.Parameter(nonneg=True)
-    tracker = dd.Tracker(
-        exact("four_tank"),
-        9,
-        input_set=dd.Box(-2, 2),
-        extra_cost=lambda u, y: price * cp.sum_squares(u),
-    )
+    with pytest.warns(dd.DdinvWarning, match="50 times slower.*Parameter"):
+        tracker = dd.Tracker(
+            exact("four_tank"),
+            9,
+            input_set=dd.Box(-2, 2),
+            extra_cost=lambda u, y: price * cp.sum_squares(u),
+        )
     for price.value in (0.01, 1.0):
         best = optimum(TANK, REST, np.ones((10, 2)), R=price.value, limits=within(2))
         assert tracker.solve([1, 1]).cost == pytest.approx(best[0], rel=1e-6)

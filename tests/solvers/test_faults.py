@@ -108,7 +108,7 @@ def test_the_user_may_solve_the_problem_with_another_solver(solver):
 @pytest.mark.parametrize("far", [np.inf, 1e20, 1e31])
 def test_infinite_bounds_work(solver, far):
     plan = tracker(solver, input_set=dd.Box([-1, -far], [far, 1])).solve(REFERENCE)
-    limits = lambda u, du, y: [u[:, 0] >= -1, u[:, 1] <= 1]  # noqa: E731
+    limits = lambda u, du, y: [u[:, 0] >= -1, u[:, 1] <= 1]
     assert plan.cost == pytest.approx(
         optimum(TANK, np.zeros(4), REFERENCE, R=1e-3, limits=limits)[0]
     )
@@ -116,4 +116,6 @@ def test_infinite_bounds_work(solver, far):
 
 def test_cvxpy_solves_if_its_compiled_form_cannot_be_read(solver, monkeypatch):
     monkeypatch.setattr(engine, "compile_problem", lambda *_: None)
-    assert is_right(tracker(solver).solve(REFERENCE))
+    with pytest.warns(dd.DdinvWarning, match="50 times slower"):
+        slow = tracker(solver)
+    assert is_right(slow.solve(REFERENCE))
