@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,7 +32,7 @@ class Columns:
 
 
 def choose_table(
-    tables: Sequence[Table], wanted: dict[str, Sequence[Choice]]
+    tables: Sequence[Table], wanted: Mapping[str, Sequence[Choice]]
 ) -> tuple[Table, dict[str, list[tuple[int, str]]]]:
     """Return the first table that has all the `wanted` columns, and where they are."""
     fitting, errors = [], []

@@ -164,7 +164,7 @@ def _properties(value: Any) -> dict[str, Any]:
     for fields in _structs(getattr(value, "properties", value))[:1]:
         for name, item in fields.items():
             key = str(name).lower().rstrip("_").split(".")[-1]
-            if key not in found or getattr(item, "size", 1):
+            if key not in found or getattr(item, "size", True):
                 found[key] = item
     return found
 
