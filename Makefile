@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-peers
+.PHONY: demo test test-lowest lint bench bench-peers
 
 demo: .venv/.run
 	$(BIN)/ddinv-opt demo
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n auto
+
+# Every direct dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install -q uv
+	.venv-lowest/bin/uv pip install -q --python .venv-lowest --resolution lowest-direct -e ".[dev]"
+	.venv-lowest/bin/python -m pytest -q -n auto
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

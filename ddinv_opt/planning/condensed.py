@@ -56,6 +56,7 @@ class Condensed:
         self.engine = Engine(self.paths.stage, design, samples, budget, eager=self._eager)
         self._own = self.paths.terms if self.paths.terms.size else None
         self._rescue = rescue_for(design, extras, samples) if steadied else None
+        self._repeats = _repeats(design, samples)
         self._latest: Array | None = None
         self._posed: Posed | None = None
 
@@ -113,10 +114,22 @@ class Condensed:
 
     def _solved(self, question: Array, explain: bool) -> Plan:
         answer, iterations, softened = self.engine.solve(question, explain)
+        if self._repeats is not None:
+            answer = (answer[0].take(self._repeats), answer[1])
         return self.finish(question, answer, iterations, _STATUS[softened])
 
 
 _STATUS = (Status.OPTIMAL, Status.SOFTENED)
+
+
+def _repeats(design: Design, samples: int) -> Array | None:
+    """Return the planned value that each one repeats, so that blocks are flat to the last digit."""
+    if design.starts is None:
+        return None
+    source = np.arange(samples * design.model.m).reshape(samples, -1)
+    first = np.repeat(design.starts, np.diff(design.starts, append=samples))
+    source[:, design.chosen] = source[first][:, design.chosen]
+    return source.ravel()
 
 
 def rescue_for(design: Design, extras: Extras, samples: int) -> Rescue | None:
@@ -129,7 +142,9 @@ def rescue_for(design: Design, extras: Extras, samples: int) -> Rescue | None:
 
 
 def _short(design: Design, samples: int) -> Condensed:
-    design = replace(design, outputs=design.outputs.without_rows(), constrain_tail=True)
+    design = replace(
+        design, outputs=design.outputs.without_rows(), constrain_tail=True, starts=None
+    )
     return Condensed(
         design,
         Extras(),

@@ -28,7 +28,10 @@ Term: TypeAlias = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class Design:
-    """What a plan must respect and what it minimises. `charge` adds to the rate weight."""
+    """What a plan must respect and what it minimises. `charge` adds to the rate weight.
+
+    With `starts`, the chosen inputs change at those samples only.
+    """
 
     model: Model
     uncertainty: Uncertainty | None
@@ -43,6 +46,7 @@ class Design:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     dt: float | None
+    starts: Array | None = None
 
     @cached_property
     def needs_mending(self) -> bool:
@@ -63,9 +67,14 @@ class Design:
         """Return how many of a plan's inputs are weighted and limited."""
         return samples if self.constrain_tail else samples - self.model.delay
 
+    def holding(self, samples: int) -> Array:
+        """Return the samples at which the chosen inputs repeat those of the sample before."""
+        every = np.arange(samples)
+        return every[:0] if self.starts is None else np.setdiff1d(every, self.starts)
+
     def limited(self, samples: int) -> list[tuple[Limits, Array]]:
         """Return the limits on u, du and y, each with the samples at which it has rows."""
-        inputs = np.arange(self.held(samples))
+        inputs = np.arange(self.held(samples)) if self.starts is None else self.starts
         return [
             (self.actuators.level, inputs),
             (self.actuators.rate, inputs),

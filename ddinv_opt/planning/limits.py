@@ -113,6 +113,14 @@ class Actuators:
     level: Limits
     rate: Limits
 
+    def require_standstill(self, argument: str) -> None:
+        """Raise unless the rate limits let the inputs stay where they are."""
+        for row in np.flatnonzero(self.rate.b < 0):
+            raise DataError(
+                f"With {argument} the inputs stand still at times, which the "
+                f"{self.rate.names[row]} forbids. Let the rate_set contain zero."
+            )
+
     def nearest(self, u: Array, last: Array) -> Array:
         """Return the allowed input nearest to `u`. If the two sets clash, the level limits win."""
         level, rate = self.level, self.rate

@@ -2,7 +2,8 @@
 
     minimise    sum |y - reference|^2_Q + |u - input_reference|^2_R + |du|^2_S
     subject to  (u, y) is a trajectory that continues the past window,
-                u, du and y are in their sets at every sample.
+                u, du and y are in their sets at every sample,
+                du is zero within a block of moves.
 
 Signals here are scaled and flat, one sample after another.
 """
@@ -81,6 +82,8 @@ def state_problem(
 
     if len(design.known):
         problem.zero.append(each(np.eye(m)[design.known], samples) @ u - targets.known)
+    if len(holding := design.holding(samples)):
+        problem.zero.append(each(np.eye(m)[design.chosen], samples, holding) @ du)
     for (limits, used), signal in zip(design.limited(samples), (u, du, y), strict=True):
         if not len(limits):
             continue

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 from ..arrays import Array, root
 from ..model.bases import weave
 from ..model.dynamics import radius, reached
+from ..solvers.elimination import solve_equalities
 from .design import Design
 from .problem import each
 from .weights import uncertainty_gram
@@ -52,17 +53,26 @@ class Regulator:
     def __init__(self, design: Design, samples: int) -> None:
         model, weights = design.model, design.weights
         m, n = model.m, model.dynamics.n
-        samples = min(samples, model.delay + max(MOST_VALUES // m, 100))
+        if design.starts is None:
+            samples = min(samples, model.delay + max(MOST_VALUES // m, 100))
         woven = weave(model, samples, by_state=True)
         self._design, self._size = design, weights.size or 1.0
-        self._free, self._woven = slice(n, woven.size), woven
         # The columns are those of the weave, then u(k-1) and the input reference.
         U, Y, final = (
             np.pad(M, ((0, 0), (0, 2 * m))) for M in (woven.U, woven.Y, woven.final_state)
         )
+        # Known inputs do not react, and neither does an input within a block.
+        ties = [
+            each(np.eye(m)[design.known], samples) @ U,
+            each(np.eye(m)[design.chosen], samples - 1, design.holding(samples) - 1)
+            @ (U[m:] - U[:-m]),
+        ]
+        given = U.shape[1] - woven.size
+        U, Y, final = _tied(np.vstack(ties), slice(n, woven.size), U, Y, final)
+        self._free = slice(n, U.shape[1] - given)
         last, wanted = np.split(np.eye(2 * m, U.shape[1], U.shape[1] - 2 * m), 2)
         self._first, self._final = U[:m], np.vstack([final, U[-m:]])
-        held = samples if design.constrain_tail else samples - model.delay
+        held = design.held(samples)
         self._moves = (U - np.vstack([last, U[:-m]]))[: held * m]
         effort = (U - np.tile(wanted, (samples, 1)))[: held * m]
         self._gram = (
@@ -74,9 +84,6 @@ class Regulator:
         if (caution := uncertainty_gram(model, weights, samples)) is not None:
             away = U - np.tile(last, (samples, 1))
             self._gram += away[:, self._free].T @ (caution @ away) / self._size
-        # Known inputs do not react.
-        known = each(np.eye(m)[design.known], samples) @ U
-        self._equalities = known
 
     def _squares(self, weight: Array, signal: Array) -> Array:
         weighted = each(weight / self._size, len(signal) // len(weight)) @ signal
@@ -90,17 +97,9 @@ class Regulator:
         gram = np.hstack(
             [gram + final[:, free].T @ final / self._size, -final[:, free].T / self._size]
         )
-        ties = np.pad(self._equalities, ((0, 0), (0, len(final))))
-        kkt = np.block(
-            [[gram[:, free], ties[:, free].T], [ties[:, free], np.zeros((len(ties),) * 2)]]
-        )
-        pick = np.pad(self._first[:, free], ((0, 0), (0, len(ties))))
-        solve = (
-            np.linalg.solve if not len(ties) else lambda a, b: np.linalg.lstsq(a, b, rcond=1e-14)[0]
-        )
         gains = np.pad(self._first, ((0, 0), (0, len(final))))
-        gains -= solve(kkt, pick.T).T @ np.vstack([gram, ties])
-        width = self._woven.U.shape[1]
+        gains -= np.linalg.solve(gram[:, free], self._first[:, free].T).T @ gram
+        width = self._first.shape[1] - 2 * m
         state, _, correction, last, wanted, goal = np.split(
             gains, [dyn.n, free.stop + 1, width, width + m, width + 2 * m], axis=1
         )
@@ -130,6 +129,17 @@ class Regulator:
         factor = root(self._size * P + 1e-12 * np.abs(self._size * P).max() * np.eye(n))
         best = self.law(charge, factor).radius
         return factor if best < 1 and 1 - own < SLOW_SHARE * (1 - best) else None
+
+
+def _tied(ties: Array, free: slice, *signals: Array) -> list[Array]:
+    """Return the signals with only as many `free` columns as keep `ties` at zero."""
+    if not len(ties):
+        return list(signals)
+    given = ties.copy()
+    given[:, free] = 0.0
+    N, X, _ = solve_equalities(ties[:, free], -given, np.ones(len(ties)))
+    shifted = [M + M[:, free] @ X for M in signals]
+    return [np.hstack([M[:, : free.start], M[:, free] @ N, M[:, free.stop :]]) for M in shifted]
 
 
 def _reached_radius(loop: Array, B: Array) -> float:

@@ -19,6 +19,7 @@ from .condensed import Condensed
 from .design import Options, Term, make_design
 from .engine import SOLVERS
 from .extras import Extras
+from .moves import with_moves
 from .plan import Plan
 from .sets import Box, Polytope
 
@@ -59,6 +60,9 @@ class Tracker:
         with its constrained tail, and `y` the output, both `(samples, channels)`.
     max_iterations, time_limit : optional
         Budget of one solve, in iterations and in seconds. Past it, `SolverError` is raised.
+    moves : int or block lengths, optional
+        5 frees the first five inputs and holds the last. [1, 2, 4] holds the input over blocks of
+        those lengths, the last to the end. A step then takes about the time of a short horizon.
 
     Examples
     --------
@@ -86,12 +90,13 @@ class Tracker:
         extra_constraints: Term | None = None,
         max_iterations: int | None = None,
         time_limit: float | None = None,
+        moves: int | Iterable[int] | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
         design = make_design(behavior, Options.among(locals()))
         model = design.model
         self._behavior, self._horizon = behavior, checked_horizon(horizon, model)
-        design = charged_for_steps(design)
+        design = with_moves(charged_for_steps(design), moves, self._horizon)
         budget = Budget(
             None if max_iterations is None else as_count(max_iterations, "max_iterations", 1),
             None if time_limit is None else as_positive(time_limit, "time_limit"),
