@@ -38,7 +38,7 @@ def solve_conic(task: Task, meter: Meter) -> Point:
     ):
         meter.allow(1)
         raise unsolved(f"Clarabel ended with {status}")
-    if (error := task.error(point)) > ACCEPTED:
+    if not (error := task.error(point)) <= ACCEPTED:
         raise unsolved(f"Clarabel ended with {status} and a residual of {error:.1e}")
     return point
 

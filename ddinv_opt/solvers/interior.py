@@ -41,6 +41,7 @@ class Task:
         count = int(rows[self.linear].sum())
         return replace(self, A=self.A[rows], b=self.b[rows], inequalities=count)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def error(self, point: Point) -> float:
         """Return the largest of a point's relative residuals and its relative duality gap."""
         x, dual, slack = point.x, point.dual, point.slack
