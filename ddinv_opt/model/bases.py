@@ -43,6 +43,7 @@ class Weave:
     U: Array
     Y: Array
     final_state: Array
+    final_change: Array
     fixed: int
     size: int
 
@@ -74,11 +75,11 @@ def weave(model: Model, samples: int, by_state: bool = False, steadied: bool = T
     for k in range(samples):
         U[k] = np.eye(m, width, fixed + k * m) - feedback @ x
         Y[k] = dyn.C @ x + dyn.D @ U[k] + y_bias
-        x = dyn.A @ x + dyn.B @ U[k] + x_bias
+        before, x = x, dyn.A @ x + dyn.B @ U[k] + x_bias
         if k == 0:
             Y[0] += first_y
             x += kick
-    return Weave(U.reshape(-1, width), Y.reshape(-1, width), x, fixed, size)
+    return Weave(U.reshape(-1, width), Y.reshape(-1, width), x, x - before, fixed, size)
 
 
 def in_user_units(model: Model, woven: Weave) -> tuple[Array, Array]:

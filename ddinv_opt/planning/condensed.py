@@ -135,7 +135,7 @@ def _repeats(design: Design, samples: int) -> Array | None:
 def rescue_for(design: Design, extras: Extras, samples: int) -> Rescue | None:
     """Return the rescue of a plant that can be lost, and whose only hard limits are the inputs'."""
     limited = len(design.actuators.level) + len(design.actuators.rate)
-    if not limited or radius(design.model.dynamics.A) <= GROWING:
+    if not limited or design.settled is not None or radius(design.model.dynamics.A) <= GROWING:
         return None
     only = extras.constraints is None and (design.softens or not len(design.outputs))
     return Rescue(design, samples, _short if only else None)

@@ -25,12 +25,18 @@ if TYPE_CHECKING:
 
 Term: TypeAlias = Callable[[Any, Any], Any]
 
+# A steady end lasts, so its cost counts for this many horizons. That outweighs any transient on the
+# way to a better steady state (Fagiano and Teel, 2013).
+LASTING = 100.0
+
 
 @dataclass(frozen=True)
 class Design:
     """What a plan must respect and what it minimises. `charge` adds to the rate weight.
 
-    With `starts`, the chosen inputs change at those samples only.
+    With `starts`, the chosen inputs change at those samples only. With `settled`, a plan ends in a
+    steady state: `settled @ x` does not change over its last sample. Each sample keeps
+    `backoff` further from the limits than the one before.
     """
 
     model: Model
@@ -47,6 +53,8 @@ class Design:
     output_names: tuple[str, ...]
     dt: float | None
     starts: Array | None = None
+    settled: Array | None = None
+    backoff: float = 0.0
 
     @cached_property
     def needs_mending(self) -> bool:
@@ -66,6 +74,10 @@ class Design:
     def held(self, samples: int) -> int:
         """Return how many of a plan's inputs are weighted and limited."""
         return samples if self.constrain_tail else samples - self.model.delay
+
+    def lasting(self, samples: int) -> float:
+        """Return for how many further samples the cost of a plan's last one counts."""
+        return 0.0 if self.settled is None else LASTING * samples
 
     def holding(self, samples: int) -> Array:
         """Return the samples at which the chosen inputs repeat those of the sample before."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -29,9 +30,10 @@ class Stage(NamedTuple):
 
 
 class Engine:
-    """The hard problem, and the soft one to turn to when the output limits cannot hold.
+    """The hard problem, and the `lenient` one to turn to when that has no solution.
 
-    `build(design, soft)` compiles each. Unless it is `eager`, the soft one waits for its first use.
+    There, soft output limits give way, and no limit is backed off from. `build(design, soft)`
+    compiles each. Unless it is `eager`, the lenient one waits for its first use.
     """
 
     def __init__(
@@ -46,11 +48,14 @@ class Engine:
         self.design, self._build, self._samples, self._budget = design, build, samples, budget
         self.hard = build(design, False)
         if eager:
-            _ = self.soft
+            _ = self.lenient
 
     @cached_property
-    def soft(self) -> Stage | None:
-        return self._build(self.design, True) if self.design.softens else None
+    def lenient(self) -> Stage | None:
+        design = self.design
+        if not (design.softens or design.backoff):
+            return None
+        return self._build(replace(design, backoff=0.0), design.softens)
 
     def solve(self, v: Array, explain: bool = True, first: int = 0) -> tuple[Answer, int, bool]:
         """Return the outputs, the iterations spent, and whether the output limits gave way.
@@ -64,19 +69,22 @@ class Engine:
             pass
         except SolverError:
             # A problem on the edge of feasibility can defeat a solver; the soft one has no edge.
-            if self.soft is None:
+            if self.lenient is None:
                 raise
-        if self.soft is not None:
+        if self.lenient is not None:
             try:
-                return self.soft.program.solve(v, limits, meter), meter.iterations, True
+                answer = self.lenient.program.solve(v, limits, meter)
+                return answer, meter.iterations, self.design.softens
             except Infeasible:
                 pass
-        why, (program, inequalities) = "", self.soft or self.hard
+        why, (program, inequalities) = "", self.lenient or self.hard
         if explain:
             rows = Rows.of(self.design, self._samples)
             why = cause(
                 partial(program.conflict, v, limits), rows, max(inequalities, len(rows.name)), first
             )
+        if self.design.settled is not None:
+            why += ', if the plan is to end as terminal="steady" asks'
         raise InfeasibleError(
             f"No input satisfies all the hard limits{why}. Widen them, or start from a past "
             "from which they can be met."

@@ -32,8 +32,9 @@ from .weights import uncertainty_gram
 class Paths(Symbolic):
     """The scaled signals [u, y, final] of a plan, with the parameters that a question sets.
 
-    `final` is `ending @ [final state, final input]`. A `cautious` plan also pays the expected cost
-    of the fit's error. Unless it is `steadied`, g holds the inputs even of an unstable plant.
+    `final` is `ending @ [final state, final input]`, or what a steady end holds at zero. A
+    `cautious` plan also pays the expected cost of the fit's error. Unless it is `steadied`, g holds
+    the inputs even of an unstable plant.
     """
 
     def __init__(
@@ -51,7 +52,8 @@ class Paths(Symbolic):
         self.solver, self.budget, self.cautious = solver, budget, cautious
         self._layout, self._steadied = layout, steadied
         self._ending = np.zeros((0, model.dynamics.n + model.m)) if ending is None else ending
-        sizes = [samples * model.m, samples * model.p, len(self._ending)]
+        finals = len(self._ending if design.settled is None else design.settled)
+        sizes = [samples * model.m, samples * model.p, finals]
         self._signals = cp.Variable(sum(sizes), name="signals")
         u, y, final = (
             self._signals[end - size : end] if size else None
@@ -63,11 +65,13 @@ class Paths(Symbolic):
         self._named = named = {
             name: cp.Parameter(rows.shape[0], name=name) for name, rows in self._maps.items()
         }
-        squares = []
-        if final is not None:
+        zero, squares = [], []
+        if final is not None and design.settled is not None:
+            zero.append(final)
+        elif final is not None:
             goal = named["correction"][correction_size(model) :]
             squares.append((final - goal) / np.sqrt(design.weights.size))
-        self._trajectories = Trajectories(u, y, [], squares, samples, _variable)
+        self._trajectories = Trajectories(u, y, zero, squares, samples, _variable)
         self._targets = Targets(
             named["reference"], named["input_reference"], named["last_input"], named.get("known")
         )
@@ -127,10 +131,12 @@ class Paths(Symbolic):
 
     def _basis(self) -> tuple[Array, Array, int]:
         """Return the columns for g and for [1, correction], and the window's share of g."""
-        model = self._layout.design.model
+        model, settled = self._layout.design.model, self._layout.design.settled
         woven = weave(model, self._layout.samples, steadied=self._steadied)
         final = self._ending @ np.vstack([woven.final_state, woven.U[-model.m :]])
-        rows = np.vstack([woven.U, woven.Y, final])
+        rows = np.vstack(
+            [woven.U, woven.Y, final if settled is None else settled @ woven.final_change]
+        )
         return rows[:, : woven.size], rows[:, woven.size :], woven.fixed
 
     def _span(self) -> Span:

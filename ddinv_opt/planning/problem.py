@@ -67,11 +67,14 @@ def state_problem(
     du -= sp.eye_array(samples * m, m) @ targets.last_input
 
     error, sample = y - targets.reference, np.arange(samples)
+    effort, lasting = u - targets.input_reference, design.lasting(samples)
     costs = [
         (weights.output, error, sample != shown - 1),
         (weights.terminal, error, sample == shown - 1),
-        (weights.input, u - targets.input_reference, sample < held),
+        (weights.input, effort, sample < held),
         (weights.rate + design.charge, du, sample < held),
+        (lasting * weights.output, error, sample == samples - 1),
+        (lasting * weights.input, effort, sample == samples - 1),
     ]
     if targets.held_to is not None:
         costs.append((targets.held_to[0], du - targets.held_to[1], sample < held))
@@ -88,11 +91,11 @@ def state_problem(
         if not len(limits):
             continue
         A, b = limits.scaled()
-        excess = each(A, samples, used) @ signal - np.tile(b, len(used))
+        excess = each(A, samples, used) @ signal - (b - design.backoff * used[:, None]).ravel()
         if soft and limits is design.outputs:
             give = paths.variable(len(used) * len(limits))
             problem.squares.append(give)
-            problem.linear.append(GIVE_PRICE * give)
+            problem.linear.append(GIVE_PRICE * (1 + lasting) * give)
             problem.nonpositive.insert(0, -1.0 * give)
             excess -= give
         problem.nonpositive.append(excess)

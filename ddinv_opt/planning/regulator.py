@@ -58,8 +58,9 @@ class Regulator:
         woven = weave(model, samples, by_state=True)
         self._design, self._size = design, weights.size or 1.0
         # The columns are those of the weave, then u(k-1) and the input reference.
-        U, Y, final = (
-            np.pad(M, ((0, 0), (0, 2 * m))) for M in (woven.U, woven.Y, woven.final_state)
+        U, Y, final, change = (
+            np.pad(M, ((0, 0), (0, 2 * m)))
+            for M in (woven.U, woven.Y, woven.final_state, woven.final_change)
         )
         # Known inputs do not react, and neither does an input within a block.
         ties = [
@@ -67,6 +68,8 @@ class Regulator:
             each(np.eye(m)[design.chosen], samples - 1, design.holding(samples) - 1)
             @ (U[m:] - U[:-m]),
         ]
+        if design.settled is not None:
+            ties.append(design.settled @ change)
         given = U.shape[1] - woven.size
         U, Y, final = _tied(np.vstack(ties), slice(n, woven.size), U, Y, final)
         self._free = slice(n, U.shape[1] - given)
@@ -79,6 +82,8 @@ class Regulator:
             self._squares(weights.output, Y[: -model.p])
             + self._squares(weights.terminal, Y[-model.p :])
             + self._squares(weights.input, effort)
+            + self._squares(design.lasting(samples) * weights.output, Y[-model.p :])
+            + self._squares(design.lasting(samples) * weights.input, effort[-m:])
             + self._squares(LEAST_WEIGHT * self._size * np.eye(m), U)
         )
         if (caution := uncertainty_gram(model, weights, samples)) is not None:
@@ -108,10 +113,9 @@ class Regulator:
 
     def ending(self, charge: Array) -> Array | None:
         """Return F of the final cost |F [x, u]|^2, or None if the loop does well without it."""
-        own = self.law(charge, None).radius
-        if own < QUICK:
+        design, own = self._design, self.law(charge, None).radius
+        if own < QUICK or design.settled is not None:
             return None
-        design = self._design
         dyn, weights, m = design.model.dynamics, design.weights, design.model.m
         n, pick = dyn.n + m, np.eye(m)[:, design.chosen]
         A, B = block_diag(dyn.A, np.zeros((m, m))), np.vstack([dyn.B @ pick, pick])

@@ -22,6 +22,7 @@ from .extras import Extras
 from .moves import with_moves
 from .plan import Plan
 from .sets import Box, Polytope
+from .terminal import with_terminal
 
 _FLOAT = np.dtype(float)
 _ONE = np.ones(1).tobytes()
@@ -63,6 +64,9 @@ class Tracker:
     moves : int or block lengths, optional
         5 frees the first five inputs and holds the last. [1, 2, 4] holds the input over blocks of
         those lengths, the last to the end. A step then takes about the time of a short horizon.
+    terminal : {None, "steady"}
+        "steady" ends every plan in a steady state within the limits, as near to the reference as it
+        can get. On exact data, a loop that starts feasible then stays feasible.
 
     Examples
     --------
@@ -91,6 +95,7 @@ class Tracker:
         max_iterations: int | None = None,
         time_limit: float | None = None,
         moves: int | Iterable[int] | None = None,
+        terminal: str | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
         design = make_design(behavior, Options.among(locals()))
@@ -102,6 +107,7 @@ class Tracker:
             None if time_limit is None else as_positive(time_limit, "time_limit"),
         )
         samples, extras = self._horizon + model.delay, Extras(extra_cost, extra_constraints)
+        design = with_terminal(design, terminal, samples)
         self._core = Condensed(design, extras, samples, samples, solver=solver, budget=budget)
         self._u_shape, self._y_shape = (model.past, model.m), (model.past, model.p)
         self._recent = slice(-model.past, None)
