@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_positive, as_sample, require_choice
 from ..errors import DataError, InfeasibleError, SolverError, warn
 from ..model.model import TOO_LARGE, require_in_scale
+from ..planning.packing import packed
 from ..planning.plan import Plan
-from ..planning.tracker import Tracker, compiled, packed_reference
+from ..planning.tracker import Tracker, compiled
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
 from .margins import Margins
@@ -292,9 +293,9 @@ class Controller:
         memory, design, rows = self._memory, self._core.design, self._core.samples
         history, correction = vector[memory.history], memory.to_correction.dot(vector)
         if self._plain and input_reference is None and known is None:
-            packed = packed_reference(reference, rows, self._model.p)
-            if packed is not None:
-                question = np.frombuffer(history.tobytes() + packed + correction.tobytes())
+            quick = packed(reference, rows, self._model.p)
+            if quick is not None:
+                question = np.frombuffer(history.tobytes() + quick + correction.tobytes())
                 if np.vdot(question, question) < self._largest:
                     return question
         ahead = design.reference(reference, rows)

@@ -20,6 +20,7 @@ from .design import Options, Term, make_design
 from .engine import SOLVERS
 from .extras import Extras
 from .moves import with_moves
+from .packing import packed
 from .plan import Plan
 from .sets import Box, Polytope
 from .terminal import with_terminal
@@ -178,31 +179,12 @@ class Tracker:
         ):
             return None
         u, y = u_past[self._recent], y_past[self._recent]
-        packed = packed_reference(reference, self._core.samples, self._y_shape[1])
-        if u.shape != self._u_shape or y.shape != self._y_shape or packed is None:
+        ahead = packed(reference, self._core.samples, self._y_shape[1])
+        if u.shape != self._u_shape or y.shape != self._y_shape or ahead is None:
             return None
-        # Joining bytes takes a third of the time of np.concatenate.
-        question = np.frombuffer(_ONE + u.tobytes() + y.tobytes() + packed)
+        question = np.frombuffer(_ONE + u.tobytes() + y.tobytes() + ahead)
         # One product finds NaN, infinities and absurd values alike.
         return question if np.vdot(question, question) < self._largest else None
-
-
-def packed_reference(reference: Any, rows: int, p: int) -> bytes | None:
-    """Return the bytes of a plain float reference, held or cut to `rows` rows, or else None."""
-    if type(reference) is not np.ndarray or reference.dtype is not _FLOAT:
-        if type(reference) is float:
-            reference = [reference] * p
-        if type(reference) not in (list, tuple) or not set(map(type, reference)) <= {float, int}:
-            return None
-        reference = np.array(reference, dtype=float)
-    shape = reference.shape
-    if shape == (p,):
-        return reference.tobytes() * rows
-    if not (shape[1:] == (p,) or (p == 1 and len(shape) == 1)) or not shape[0]:
-        return None
-    if shape[0] >= rows:
-        return reference[:rows].tobytes()
-    return reference.tobytes() + reference[-1:].tobytes() * (rows - shape[0])
 
 
 def compiled(tracker: Tracker) -> Condensed:
