@@ -12,6 +12,8 @@ from .errors import DataError
 
 Array: TypeAlias = NDArray[Any]
 
+REMOVE = "Replace or remove it."
+
 
 def as_floats(value: ArrayLike, name: str) -> Array:
     """Return a float copy of `value`. Masked entries become NaN."""
@@ -28,7 +30,7 @@ def as_floats(value: ArrayLike, name: str) -> Array:
         ) from None
 
 
-def require_finite(array: Array, name: str, remedy: str = "Replace or remove it.") -> None:
+def require_finite(array: Array, name: str, remedy: str = REMOVE) -> None:
     """Raise a `DataError` that locates the first NaN or infinity of a 2-D array."""
     if not np.isfinite(array).all():
         row, channel = np.argwhere(~np.isfinite(array))[0]
@@ -39,9 +41,12 @@ def require_finite(array: Array, name: str, remedy: str = "Replace or remove it.
 
 
 def as_signal(
-    value: ArrayLike, name: str, channels: int | None = None, remedy: str = "Replace or remove it."
+    value: ArrayLike, name: str, channels: int | None = None, remedy: str | None = REMOVE
 ) -> Array:
-    """Return `value` as a finite `(samples, channels)` copy. A 1-D array is one channel."""
+    """Return `value` as a finite `(samples, channels)` copy. A 1-D array is one channel.
+
+    `remedy` says what to do about a value that is not finite. With None, such values are allowed.
+    """
     array = as_floats(value, name)
     shape = array.shape
     if array.ndim == 1:
@@ -56,16 +61,17 @@ def as_signal(
             f"{name} has shape {shape}; it must be (samples, {channels}), time first. "
             + ("It looks channels-first: transpose it." if flipped else "Give one column each.")
         )
-    require_finite(array, name, remedy)
+    if remedy is not None:
+        require_finite(array, name, remedy)
     return array
 
 
-def as_trajectory(value: ArrayLike, name: str, channels: int) -> Array:
+def as_trajectory(value: ArrayLike, name: str, channels: int, remedy: str | None = REMOVE) -> Array:
     """Like `as_signal`, but a scalar or one value per channel is a single row: a set point."""
     array = as_floats(value, name)
     if array.ndim == 0 or array.shape == (channels,):
         array = np.broadcast_to(array, (1, channels))
-    return as_signal(array, name, channels)
+    return as_signal(array, name, channels, remedy)
 
 
 def as_sample(value: ArrayLike, name: str, channels: int, *, gaps: bool = False) -> Array:

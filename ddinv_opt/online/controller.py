@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_positive, as_sample, require_choice
 from ..errors import DataError, InfeasibleError, SolverError, warn
 from ..model.model import TOO_LARGE, require_in_scale
+from ..planning.bounds import Bounds, Pair
 from ..planning.packing import packed
 from ..planning.plan import Plan
 from ..planning.tracker import Tracker, compiled
@@ -168,6 +169,9 @@ class Controller:
         applied: ArrayLike | None = None,
         known: ArrayLike | None = None,
         input_reference: ArrayLike | None = None,
+        input_bounds: Pair | None = None,
+        rate_bounds: Pair | None = None,
+        output_bounds: Pair | None = None,
     ) -> Array:
         """Take y(k), measured just now, and return u(k), shape `(m,)`.
 
@@ -179,7 +183,7 @@ class Controller:
             Row 0 is time k.
         applied : (m,) array_like, optional
             The u(k-1) that really reached the plant, if it was not the one returned.
-        known, input_reference : optional
+        known, input_reference, input_bounds, rate_bounds, output_bounds : optional
             As for `Tracker.solve`.
 
         Raises
@@ -205,16 +209,19 @@ class Controller:
         if progress.failed is not None:
             progress = self._after_failure(progress, progress.failed, y, applied)
         vector = self._measured(progress, y, missing, applied)
-        question = self._question(vector, reference, input_reference, known)
+        bounds = None
+        if not (input_bounds is None and rate_bounds is None and output_bounds is None):
+            bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
+        question = self._question(vector, reference, input_reference, known, bounds)
 
         self._missing, self._progress = missing, progress
         try:
-            plan = self._core.solve(question, self._raises)
+            plan = self._core.solve(question, self._raises, bounds)
         except (InfeasibleError, SolverError):
             if self._raises:
                 progress.failed, self._plan = vector, None
                 raise
-            plan = fallback(self._core, question, progress.ahead)
+            plan = fallback(self._core, question, progress.ahead, bounds)
         u = plan.u[0].copy()
         vector[self._memory.u] = u
         progress.vector, progress.fresh, progress.ahead = vector, False, plan._inputs
@@ -289,6 +296,7 @@ class Controller:
         reference: Any,
         input_reference: ArrayLike | None,
         known: ArrayLike | None,
+        bounds: Bounds | None,
     ) -> Array:
         memory, design, rows = self._memory, self._core.design, self._core.samples
         history, correction = vector[memory.history], memory.to_correction.dot(vector)
@@ -305,7 +313,7 @@ class Controller:
         )
         if self._steady is not None:
             disturbances = correction[-self._model.m - self._model.p :]
-            wanted, goal = self._steady(ahead, wanted, future, disturbances)
+            wanted, goal = self._steady(ahead, wanted, future, disturbances, bounds)
             correction = np.concatenate((correction, goal))
         return np.concatenate((history, ahead, correction, wanted, future), None)
 

@@ -86,7 +86,7 @@ class Observer:
         correction = law.correction.copy()
         if steady is not None:
             correction[:, -m - model.p :] += (
-                np.hstack([law.wanted, law.goal]) @ steady.common[:-1].T
+                np.hstack([law.wanted, law.goal]) @ steady.common[:-1, : -model.p].T
             )
         row = correction @ memory.to_correction
         row[:, memory.history] += law.state @ model.to_state

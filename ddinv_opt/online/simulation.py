@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_trajectory, frozen
 from ..errors import DataError
+from ..planning.bounds import ARGUMENTS, Bounds, Pair, bounds_for, checked
 from ..planning.design import Design
 from ..planning.plan import Status
 from .controller import Controller, parts_of
@@ -45,6 +46,7 @@ class Run:
     status: Array
     seconds: Array
     _design: Design = field()
+    _bounds: Bounds | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw outputs against the reference and inputs against their limits.
@@ -63,7 +65,7 @@ class Run:
 def draw_run(run: Run, times: Array | None = None, live: bool = False) -> Figure:
     from ..plots.signals import tracking_figure
 
-    outputs, inputs = run._design.traces(run.y, "measured", run.u, "applied")
+    outputs, inputs = run._design.traces(run.y, "measured", run.u, "applied", run._bounds)
     title = "Simulated closed loop"
     return tracking_figure(title, outputs, run.reference, inputs, run._design.dt, times, live)
 
@@ -78,6 +80,9 @@ def simulate(
     known: ArrayLike | None = None,
     seed: int = 0,
     input_reference: ArrayLike | None = None,
+    input_bounds: Pair | None = None,
+    rate_bounds: Pair | None = None,
+    output_bounds: Pair | None = None,
 ) -> Run:
     """Run a copy of the controller from where it stands, with a preview of the reference.
 
@@ -91,7 +96,7 @@ def simulate(
         Added to the inputs, shaped like a reference.
     noise : optional
         The sensors' standard deviation, per output. Default: the log's.
-    known, input_reference : optional
+    known, input_reference, input_bounds, rate_bounds, output_bounds : optional
         As for `Controller.step`, over the whole run.
     seed : int
         Of the noise.
@@ -108,6 +113,12 @@ def simulate(
             input_reference, rows + parts.core.samples
         )
     signals = {name: signal for name, signal in signals.items() if signal.size}
+    given = (input_bounds, rate_bounds, output_bounds)
+    pairs = {
+        ARGUMENTS[kind]: checked(design, kind, pair, rows + parts.core.samples)
+        for kind, pair in enumerate(given)
+        if pair is not None
+    }
     loads = design.input_reference(load, rows, "load")
     errors = _spread(noise, design) * np.random.default_rng(
         as_count(seed, "seed", 0)
@@ -122,17 +133,18 @@ def simulate(
     for k in range(rows):
         if not parts.feedthrough:
             last = y[k] = rig.output(np.zeros(model.m)) + errors[k]
-        options = {name: signal[k : k + reach] for name, signal in signals.items()}
+        ahead = slice(k, k + reach)
+        options: dict[str, Any] = {name: signal[ahead] for name, signal in signals.items()}
+        options |= {name: (lower[ahead], upper[ahead]) for name, (lower, upper) in pairs.items()}
         begun = time.perf_counter()
-        u[k] = worker.step(last, wanted[k : k + reach], **options)
+        u[k] = worker.step(last, wanted[ahead], **options)
         seconds[k] = time.perf_counter() - begun
         status.append((worker.plan.status if worker.plan else Status.FALLBACK).value)
         if parts.feedthrough:
             last = y[k] = rig.output(u[k] + loads[k]) + errors[k]
         rig.advance(u[k] + loads[k])
-    return Run(
-        frozen(u), frozen(y), frozen(wanted), frozen(np.array(status)), frozen(seconds), design
-    )
+    statuses, bounds = frozen(np.array(status)), bounds_for(design, rows, given)
+    return Run(frozen(u), frozen(y), frozen(wanted), statuses, frozen(seconds), design, bounds)
 
 
 def _spread(noise: ArrayLike | None, design: Design) -> Array:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 
 from ..arrays import Array, root
+from ..planning.bounds import FAR, INPUT, OUTPUT, Bounds
 from ..planning.design import Design
 from ..solvers.distance import shortest_each
 
@@ -16,9 +19,11 @@ SECOND_GOAL = 1e-8
 class SteadyInput:
     """The input that holds each row of a reference, so that `input_weight` leaves no offset.
 
-    Among several such inputs it takes the nearest to the caller's `input_reference`, within the
-    input set. `by_row` and `common` give the scaled [u, goal] without that set. Within it, they
-    move by `moved @ w` for the shortest w with `rows @ w <= bounds - limits @ u`.
+    Among several such inputs it takes the nearest to the caller's `input_reference`. `by_row` and
+    `common` give the scaled [u, goal, y] without limits. Within them, these move by `moved @ w` for
+    the shortest w with `rows @ w <= bounds - limits @ [u, goal, y]`. The first `on_inputs` rows
+    limit u, and they alone count where not all can hold. Both u and y have a row for each side of
+    each channel, before any others.
     """
 
     def __init__(self, design: Design, ending: Array | None) -> None:
@@ -44,8 +49,10 @@ class SteadyInput:
                 inverse = np.linalg.pinv(rows @ free, 1e-9)
                 solution += free @ inverse @ (target - rows @ solution)
                 free = free @ null_space(rows @ free, 1e-9)
-        shown = np.vstack([u, np.zeros((0, n + m)) if ending is None else ending])
-        self.by_row, self.common = np.split((shown @ solution).T, [sum(sizes[:3])])
+        shown = np.vstack([u, np.zeros((0, n + m)) if ending is None else ending, y])
+        unlimited = shown @ solution
+        unlimited[-p:] += bias
+        self.by_row, self.common = np.split(unlimited.T, [sum(sizes[:3])])
 
         steady = null_space(np.vstack([goals[0][0], goals[1][0]]), 1e-9)
         effort = weights.input / (weights.input.max() or 1.0) + 1e-3 * np.eye(m)
@@ -55,21 +62,50 @@ class SteadyInput:
         )
         values, vectors = np.linalg.eigh(steady.T @ cost @ steady)
         self.moved = shown @ steady @ vectors / np.sqrt(np.maximum(values, 1e-6 * SECOND_GOAL))
-        self.limits, self.bounds = design.actuators.level.scaled()
-        self.rows = self.limits @ self.moved[:m]
+        (on_inputs, first), (on_outputs, second) = (_every_row(design, k) for k in (INPUT, OUTPUT))
+        self.limits = block_diag(on_inputs, np.zeros((0, len(shown) - m - p)), on_outputs)
+        self.bounds, self.on_inputs = np.append(first, second), len(first)
+        self.rows = self.limits @ self.moved
 
     def __call__(
-        self, reference: Array, wanted: Array, known: Array, disturbances: Array
+        self,
+        reference: Array,
+        wanted: Array,
+        known: Array,
+        disturbances: Array,
+        bounds: Bounds | None,
     ) -> tuple[Array, Array]:
         """Return one input per row, in the user's units, and the goal of the final cost.
 
         `disturbances` is scaled: those on u, then those on y.
         """
-        scaling = self._scaling
+        scaling, m, p = self._scaling, self._scaling.m, reference.shape[1]
         known = (known - scaling.u_center[self._known]) / scaling.u_unit[self._known]
         rows = np.concatenate((scaling.scale_y(reference), scaling.scale_u(wanted), known), 1)
         steady = rows @ self.by_row + (disturbances @ self.common[:-1] + self.common[-1])
-        slack = self.bounds - steady[:, : scaling.m] @ self.limits.T
-        if slack.size and slack.min() < 0:
-            steady += shortest_each(self.rows, slack) @ self.moved.T
-        return scaling.restore_u(steady[:, : scaling.m]), steady[-1, scaling.m :]
+        room = self.bounds
+        if bounds is not None:
+            room = np.tile(room, (len(rows), 1))
+            for kind, first, scale in (
+                (INPUT, 0, scaling.scale_u),
+                (OUTPUT, self.on_inputs, scaling.scale_y),
+            ):
+                if bounds.has(kind):
+                    upper, lower = bounds.frame.sides(bounds.flat, kind)
+                    both = np.concatenate((scale(upper), -scale(-lower)), 1)
+                    room[:, first : first + both.shape[1]] = both
+        slack = room - steady @ self.limits.T
+        if slack.min() < 0:
+            w, some = shortest_each(self.rows, slack), slice(self.on_inputs)
+            if (failed := np.isnan(w[:, :1]).any(axis=1)).any():
+                w[failed] = np.nan_to_num(shortest_each(self.rows[some], slack[failed, some]))
+            steady += w @ self.moved.T
+        return scaling.restore_u(steady[:, :m]), steady[-1, m:-p]
+
+
+def _every_row(design: Design, kind: int) -> tuple[Array, Array]:
+    """Return a set's scaled rows, with a far one for each side that its box leaves open."""
+    own = design.sets[kind]
+    every = own.opened(np.ones((2, len(own.unit)), bool), kind)
+    box = np.minimum([own.upper, -own.lower], own.reach(FAR))
+    return replace(every, b=np.append(box, every.b[every.open :])).scaled()

@@ -10,6 +10,7 @@ from ..arrays import Array, hold
 from ..errors import DataError
 from ..experiment import require_sample_time
 from ..model.model import Model
+from ..planning.bounds import INPUT, Bounds
 from ..planning.condensed import Condensed
 from ..planning.design import Design
 from ..planning.plan import Plan, Status
@@ -21,21 +22,21 @@ SURPRISE_SAMPLES = 64
 LEAST_NOISE = 1e-6
 
 
-def fallback(core: Condensed, question: Array, ahead: Array | None) -> Plan:
+def fallback(core: Condensed, question: Array, ahead: Array | None, bounds: Bounds | None) -> Plan:
     """Return the rest of the last plan, or else the last input held, within the limits."""
     model, design, layout = core.design.model, core.design, core.layout
     history = question[: layout.ends[0]]
     last = model.split(history)[0][-1]
     rest = last[None] if ahead is None else hold(ahead.reshape(-1, model.m), layout.samples + 1)[1:]
-    u = np.clip(
-        hold(rest, layout.samples), design.actuators.level.lower, design.actuators.level.upper
-    )
+    bounds = bounds and bounds.reconciled()
+    level = design.actuators.level.within(bounds, INPUT, slice(None))
+    u = np.clip(hold(rest, layout.samples), level.lower, level.upper)
     u[:, design.known] = question[slice(*layout.ends[3:])].reshape(
         layout.samples, len(design.known)
     )
-    design.actuators.mend(u, last)
+    design.actuators.mend(u, last, bounds)
     answer = (u.ravel(), model.predict(history, u).ravel)
-    return core.finish(question, answer, 0, Status.FALLBACK)
+    return core.finish(question, answer, 0, Status.FALLBACK, bounds)
 
 
 def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:

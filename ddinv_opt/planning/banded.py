@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..errors import InfeasibleError
 from ..model.dynamics import Dynamics
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
 from ..solvers.statement import Affine
+from .bounds import Bounds, Frame
 from .design import Design
 from .engine import Engine, Stage, compiled
 from .extras import Extras
@@ -29,6 +31,8 @@ PIECE_SAMPLES = (3_000, 20_000)
 # A piece looks this far past the part that is kept. The next piece shows if that was enough.
 FIRST_OVERLAP = 600
 AGREEMENT = 1e-7
+# Limits that conflict though the plan has had this long to prepare for them are taken to conflict.
+LAST_OVERLAP = 16 * FIRST_OVERLAP
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Record:
     input_reference: Array
     known: Array
     lessons: Lessons | None = None
+    bounds: Bounds | None = None
 
 
 @dataclass(frozen=True)
@@ -91,9 +96,17 @@ def solve_record(
         kept = max(length, overlap)
         stop = total if start + kept + 2 * overlap >= total else start + kept + overlap
         last = u[start - 1] if start else record.last_input
-        piece = _solve_piece(
-            design, replace(record, state=state, last_input=last), extras, start, stop, shown
-        )
+        try:
+            piece = _solve_piece(
+                design, replace(record, state=state, last_input=last), extras, start, stop, shown
+            )
+        except InfeasibleError:
+            # The piece before may have run into this without seeing it.
+            if not start or overlap >= LAST_OVERLAP:
+                raise
+            starts.pop()
+            overlap *= 2
+            continue
         iterations, softened = iterations + piece.iterations, softened or piece.softened
         check = min(FIRST_OVERLAP // 4, stop - start)
         if start and not _agree(design, piece, u[start : start + check], y[start : start + check]):
@@ -140,12 +153,14 @@ def _solve_piece(
     paths = Trajectories(
         u, y, [steps @ w - drive] if n else [], [TIE_BREAK**0.5 * u], samples, variable
     )
+    bounds = record.bounds and record.bounds.between(start, Frame(design, samples))
     targets = Targets(
         record.reference[part].ravel(),
         record.input_reference[part].ravel(),
         record.last_input,
         record.known[part].ravel(),
         held_to,
+        None if bounds is None else cp.Parameter(len(bounds.tight)) if extras else bounds.tight,
     )
     terms = extras.on(design, u, y, samples, shown - start)
     v = np.append(1.0, terms.values())
@@ -156,15 +171,15 @@ def _solve_piece(
         if not extras:
             conic = statement.as_conic(size)
             return Stage(SparseProgram(conic, outputs, size), conic.inequalities)
-        posed = Posed(
-            statement.as_problem(terms.cost, terms.constraints), w, [], sp.csr_array((0, len(v)))
-        )
+        problem = statement.as_problem(terms.cost, terms.constraints)
+        ours = [] if bounds is None else [targets.bounds]
+        posed = Posed(problem, w, ours, sp.csr_array((0, len(v))))
         if (read := compiled(posed, terms.parameters, None, quiet=soft)) is None:
             return Stage(PlainProgram(posed, outputs, size))
         return Stage(SparseProgram(read, outputs, size), read.inequalities)
 
     engine = Engine(stage, design, samples, Budget(), eager=False)
-    (found, _), iterations, softened = engine.solve(v, first=start)
+    (found, _), iterations, softened = engine.solve(v, bounds, first=start)
     states, inputs = np.split(found.reshape(samples, n + m), [n], axis=1)
     return Solved(
         inputs, (to_y @ found + bias).reshape(samples, dyn.p), states, iterations, softened

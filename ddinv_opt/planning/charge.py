@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, hold
+from .bounds import INPUT, Bounds
 from .design import Design
 from .sliver import Task
 
@@ -50,19 +51,23 @@ def charged_for_steps(design: Design) -> Design:
     return _charged(design, task.charge(task.usual_step(), -width / 2, width / 2))
 
 
-def charged_for(design: Design, reference: Array, history: Array) -> Design:
+def charged_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Design:
     """Return the design with the charge for this reference."""
     if not chargeable(design).any():
         return design
-    return _charged(design, np.diag(sliver_for(design, reference, history))[design.chosen])
+    return _charged(design, np.diag(sliver_for(design, reference, history, bounds))[design.chosen])
 
 
-def sliver_for(design: Design, reference: Array, history: Array) -> Array:
+def sliver_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Array:
     """Return the charge that costs this reference a sliver, tried around its largest move."""
     charge = np.zeros(design.model.m)
     if not chargeable(design).any():
         return np.diag(charge)
     model, level, scaling = design.model, design.actuators.level, design.model.scaling
+    if bounds is not None:
+        lower, upper = bounds.reconciled().of(INPUT)
+        level = replace(level, lower=lower.min(axis=0), upper=upper.max(axis=0))
+        design = replace(design, actuators=replace(design.actuators, level=level))
     task = Task(model, design.weights, design.chosen, room(design))
     u, y = (signal[-1] for signal in model.split(history))
     path = scaling.scale_y(np.vstack([np.tile(y, (task.rise, 1)), reference]))

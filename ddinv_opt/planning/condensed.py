@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +16,7 @@ from ..model.dynamics import radius
 from ..solvers.outcomes import Budget
 from ..solvers.plain import Posed
 from ..solvers.products import LARGE
+from .bounds import RATE, Bounds, Frame
 from .design import Design
 from .engine import Engine
 from .extras import ExtraCost, Extras
@@ -52,24 +53,37 @@ class Condensed:
         self.paths = Paths(
             layout, extras, solver, budget, cautious=not once, ending=ending, steadied=steadied
         )
-        self._eager = not once and samples * design.model.m <= LARGE
-        self.engine = Engine(self.paths.stage, design, samples, budget, eager=self._eager)
+        self._once, self._steadied, self._only_limits = once, steadied, extras.constraints is None
+        self.engine, self._rescue = self._compiled(design)
         self._own = self.paths.terms if self.paths.terms.size else None
-        self._rescue = rescue_for(design, extras, samples) if steadied else None
-        self._repeats = _repeats(design, samples)
-        self._latest: Array | None = None
-        self._posed: Posed | None = None
+        self._repeats, self._holding = _repeats(design, samples), design.holding(samples)
+        self._kinds, self._bounded = 0, (self.engine, self._rescue)
+        self._latest: tuple[Array | None, Bounds | None] = (None, None)
+        self._posed: dict[int, Posed] = {}
+
+    def _compiled(self, design: Design) -> tuple[Engine, Rescue | None]:
+        samples, paths = self.samples, self.paths
+        eager = not self._once and samples * design.model.m <= LARGE
+        rescue = rescue_for(design, self._only_limits, samples) if self._steadied else None
+        return Engine(paths.stage, design, samples, paths.budget, eager=eager), rescue
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_posed": None}
+        return {**self.__dict__, "_posed": {}}
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.design, self.samples)
 
     @property
     def problem(self) -> cp.Problem:
         """The problem in g, with its parameters set as in the latest solve."""
-        self._posed = self._posed or self.paths.in_g(self.design, False)
-        if self._latest is not None:
-            self._posed.assign(self._latest, None)
-        return self._posed.problem
+        question, bounds = self._latest
+        kinds, engine = (0, self.engine) if bounds is None else (self._kinds, self._bounded[0])
+        if kinds not in self._posed:
+            self._posed[kinds] = self.paths.in_g(engine.design, False)
+        if question is not None:
+            self._posed[kinds].assign(question, None if bounds is None else bounds.tight)
+        return self._posed[kinds].problem
 
     def variant(self, design: Design, ending: Array | None) -> Condensed:
         """Return the same problem with another charge on moves, or with a final cost."""
@@ -101,22 +115,31 @@ class Condensed:
             parts += [np.zeros(self.layout.correction), wanted.ravel(), known.ravel()]
         return np.concatenate(parts)
 
-    def solve(self, question: Array, explain: bool = True) -> Plan:
+    def solve(self, question: Array, explain: bool = True, bounds: Bounds | None = None) -> Plan:
+        """Return the plan. The first bounds of each kind compile the problem with rows for them."""
         if self._own is not None:
             rest = np.zeros(self.layout.ends[-1] - len(question))
             question = np.concatenate((question, rest, self._own.values()))
-        self._latest = question
-        if self._rescue is not None:
-            return self._rescue.guarding(
-                partial(self._solved, question, explain), question, self.finish
-            )
-        return self._solved(question, explain)
+        engine, rescue = self.engine, self._rescue
+        if bounds is not None:
+            if (kinds := self._kinds | bounds.kinds) != self._kinds:
+                self._bounded, self._kinds = self._compiled(self.design.opening(kinds)), kinds
+            if self._repeats is not None and bounds.has(RATE):
+                bounds.require_standstill(self._holding)
+            engine, rescue = self._bounded
+        self._latest = (question, bounds)
+        if rescue is None:
+            return self._solved(engine, question, explain, bounds)
+        solve = partial(self._solved, engine, question, explain, bounds)
+        return rescue.guarding(solve, question, self.finish, bounds)
 
-    def _solved(self, question: Array, explain: bool) -> Plan:
-        answer, iterations, softened = self.engine.solve(question, explain)
+    def _solved(
+        self, engine: Engine, question: Array, explain: bool, bounds: Bounds | None
+    ) -> Plan:
+        answer, iterations, softened = engine.solve(question, bounds, explain)
         if self._repeats is not None:
             answer = (answer[0].take(self._repeats), answer[1])
-        return self.finish(question, answer, iterations, _STATUS[softened])
+        return self.finish(question, answer, iterations, _STATUS[softened], bounds)
 
 
 _STATUS = (Status.OPTIMAL, Status.SOFTENED)
@@ -132,18 +155,19 @@ def _repeats(design: Design, samples: int) -> Array | None:
     return source.ravel()
 
 
-def rescue_for(design: Design, extras: Extras, samples: int) -> Rescue | None:
-    """Return the rescue of a plant that can be lost, and whose only hard limits are the inputs'."""
-    limited = len(design.actuators.level) + len(design.actuators.rate)
+def rescue_for(design: Design, only_limits: bool, samples: int) -> Rescue | None:
+    """Return the rescue of a plant that can be lost. `only_limits` rules out extra constraints."""
+    level, rate, outputs = map(len, design.limits)
+    limited = level + rate
     if not limited or design.settled is not None or radius(design.model.dynamics.A) <= GROWING:
         return None
-    only = extras.constraints is None and (design.softens or not len(design.outputs))
+    only = only_limits and (design.softens or not outputs)
     return Rescue(design, samples, _short if only else None)
 
 
 def _short(design: Design, samples: int) -> Condensed:
     design = replace(
-        design, outputs=design.outputs.without_rows(), constrain_tail=True, starts=None
+        design, outputs=design.outputs.without_rows(), constrain_tail=True, starts=None, opened=None
     )
     return Condensed(
         design,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
+from .bounds import Bounds
 from .design import Design
 
 # Limits named in an error. A conflict that runs over many channels is cut here.
@@ -24,13 +25,26 @@ class Rows:
     sample: Array
 
     @classmethod
-    def of(cls, design: Design, samples: int) -> Rows:
+    def of(cls, design: Design, samples: int, bounds: Bounds | None = None) -> Rows:
+        """With `bounds`, an open row bears the name of the set wherever that is as tight."""
         names: list[str] = []
         name, sample = [], []
-        for limits, used in design.limited(samples):
-            name.append(len(names) + np.tile(np.arange(len(limits)), len(used)))
-            sample.append(np.repeat(used, len(limits)))
+        for kind, (limits, used) in enumerate(design.limited(samples)):
+            own, fixed = (
+                len(names) + np.tile(np.arange(len(limits)), (len(used), 1)),
+                design.sets[kind],
+            )
             names += limits.names
+            for row, slot in enumerate(limits.slots[: limits.open]):
+                if bounds is not None and slot in fixed.slots:
+                    given, caps = (
+                        bounds.frame.sides(b, kind) for b in (bounds.tight, bounds.frame.caps)
+                    )
+                    side, channel = divmod(slot, len(limits.unit))
+                    own[(given >= caps)[side, used, channel], row] = len(names)
+                    names.append(fixed.names[fixed.slots.tolist().index(slot)])
+            name.append(own.ravel())
+            sample.append(np.repeat(used, len(limits)))
         return cls(names, np.concatenate(name), np.concatenate(sample))
 
     def earlier(self, inequalities: int) -> Array:

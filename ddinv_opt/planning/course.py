@@ -15,6 +15,7 @@ from ..errors import DataError, warn
 from ..model.model import Model
 from ..solvers.outcomes import Budget
 from .banded import Record, solve_record
+from .bounds import ARGUMENTS, Bounds, bounds_for
 from .charge import charged_for
 from .condensed import Condensed, layout_for, rescue_for
 from .design import Design, Options, make_design
@@ -44,6 +45,7 @@ class Course:
     reference: Array
     input_reference: Array
     known: Array
+    bounds: Bounds | None
     shown: int
     solver: str | None
     progress: Callable[[float], None] | None
@@ -65,14 +67,16 @@ class Course:
         history = model.history(given["u_past"], given["y_past"])
         shown = len(wanted) + model.delay
         samples = shown + settle
+        bounds = bounds_for(design, samples, [given[name] for name in ARGUMENTS])
         return cls(
             record_of(given["behavior"]),
-            charged_for(design, wanted, history),
+            charged_for(design, wanted, history, bounds),
             extras,
             history,
             hold(wanted, samples),
             design.input_reference(given["input_reference"], samples),
             design.known_future(given["known"], samples),
+            bounds,
             shown,
             given["solver"],
             given["progress"],
@@ -87,7 +91,8 @@ class Course:
             design, self.extras, samples, self.shown, solver=solver, budget=Budget(), once=True
         )
         known = self.known if self.known.size else None
-        return core.solve(core.question(self.history, self.reference, self.input_reference, known))
+        question = core.question(self.history, self.reference, self.input_reference, known)
+        return core.solve(question, bounds=self.bounds)
 
     def record(self) -> Record:
         """Return the scaled signals of the long form of the problem."""
@@ -100,6 +105,7 @@ class Course:
             reference=scaling.scale_y(self.reference),
             input_reference=scaling.scale_u(self.input_reference),
             known=(self.known - scaling.u_center[known]) / scaling.u_unit[known],
+            bounds=self.bounds,
         )
 
     def plan_on(self, record: Record, design: Design | None = None, band: Any = None) -> Plan:
@@ -110,17 +116,16 @@ class Course:
         )
         layout = layout_for(self.design, self.extras, len(self.reference), self.shown, 0)
         finish = Finisher(replace(layout, band=band))
+        posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
 
         def solve() -> Plan:
-            solved = solve_record(
-                design or self.design, record, self.extras, self.shown, self.progress
-            )
+            solved = solve_record(posed, record, self.extras, self.shown, self.progress)
             answer = (scaling.restore_u(solved.u).ravel(), scaling.restore_y(solved.y).ravel)
             status = Status.SOFTENED if solved.softened else Status.OPTIMAL
-            return finish(question, answer, solved.iterations, status)
+            return finish(question, answer, solved.iterations, status, self.bounds)
 
-        rescue = rescue_for(self.design, self.extras, len(self.reference))
-        return solve() if rescue is None else rescue.guarding(solve, question, finish)
+        rescue = rescue_for(posed, self.extras.constraints is None, len(self.reference))
+        return solve() if rescue is None else rescue.guarding(solve, question, finish, self.bounds)
 
     def warn_if_far(self, plan: Plan) -> None:
         """Exact data show that the plant is linear. Noisy data show that only nearby."""

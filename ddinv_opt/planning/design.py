@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -16,6 +16,7 @@ from ..behavior.behavior import Behavior, model_of, record_of
 from ..errors import DataError
 from ..model.model import Model, require_in_scale
 from ..model.uncertainty import Uncertainty
+from .bounds import INPUT, OUTPUT, Bounds
 from .limits import Actuators, Limits
 from .sets import Box, Polytope
 from .weights import Weights, as_weight
@@ -36,7 +37,8 @@ class Design:
 
     With `starts`, the chosen inputs change at those samples only. With `settled`, a plan ends in a
     steady state: `settled @ x` does not change over its last sample. Each sample keeps
-    `backoff` further from the limits than the one before.
+    `backoff` further from the limits than the one before. `opened` says of u, du and y which
+    `(2, channels)` sides, upper and lower, take their limits from the caller's bounds.
     """
 
     model: Model
@@ -55,6 +57,25 @@ class Design:
     starts: Array | None = None
     settled: Array | None = None
     backoff: float = 0.0
+    opened: tuple[Array, ...] | None = None
+
+    @property
+    def sets(self) -> tuple[Limits, Limits, Limits]:
+        return self.actuators.level, self.actuators.rate, self.outputs
+
+    @cached_property
+    def limits(self) -> tuple[Limits, ...]:
+        """The rows that the problem has on u, du and y."""
+        if self.opened is None:
+            return self.sets
+        return tuple(own.opened(self.opened[kind], kind) for kind, own in enumerate(self.sets))
+
+    def opening(self, kinds: int) -> Design:
+        """Return the design that takes any bounds of these kinds, which have a bit each."""
+        chosen = np.isin(np.arange(self.model.m), self.chosen)
+        covered = (chosen, chosen, np.ones(self.model.p, bool))
+        sides = (np.tile(own & bool(kinds >> kind & 1), (2, 1)) for kind, own in enumerate(covered))
+        return replace(self, opened=tuple(sides))
 
     @cached_property
     def needs_mending(self) -> bool:
@@ -69,7 +90,7 @@ class Design:
 
     @property
     def softens(self) -> bool:
-        return self.soft_outputs and len(self.outputs) > 0
+        return self.soft_outputs and len(self.limits[OUTPUT]) > 0
 
     def held(self, samples: int) -> int:
         """Return how many of a plan's inputs are weighted and limited."""
@@ -87,11 +108,7 @@ class Design:
     def limited(self, samples: int) -> list[tuple[Limits, Array]]:
         """Return the limits on u, du and y, each with the samples at which it has rows."""
         inputs = np.arange(self.held(samples)) if self.starts is None else self.starts
-        return [
-            (self.actuators.level, inputs),
-            (self.actuators.rate, inputs),
-            (self.outputs, np.arange(samples)),
-        ]
+        return list(zip(self.limits, (inputs, inputs, np.arange(samples)), strict=True))
 
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
@@ -125,11 +142,14 @@ class Design:
         require_in_scale(known, "known", self.model.scaling.u_unit[self.known])
         return hold(known, rows)
 
-    def traces(self, y: Array, y_label: str, u: Array, u_label: str) -> tuple[Traces, Traces]:
+    def traces(
+        self, y: Array, y_label: str, u: Array, u_label: str, bounds: Bounds | None
+    ) -> tuple[Traces, Traces]:
         """Return outputs and inputs with their names and limits, for drawing."""
         from ..plots.signals import Traces
 
-        level, limits = self.actuators.level, self.outputs
+        level = self.actuators.level.within(bounds, INPUT, slice(len(u)))
+        limits = self.outputs.within(bounds, OUTPUT, slice(len(y)))
         labels = ["known" if j in self.known else u_label for j in range(self.model.m)]
         return (
             Traces(self.output_names, [y_label] * self.model.p, y, limits.lower, limits.upper),

@@ -16,6 +16,7 @@ from ..errors import DataError, InfeasibleError, SolverError, warn
 from ..solvers.conic import Conic, compile_problem
 from ..solvers.outcomes import Answer, Budget, Infeasible, Meter
 from ..solvers.plain import Posed
+from .bounds import Bounds
 from .conflicts import Rows, cause
 from .design import Design
 
@@ -57,12 +58,14 @@ class Engine:
             return None
         return self._build(replace(design, backoff=0.0), design.softens)
 
-    def solve(self, v: Array, explain: bool = True, first: int = 0) -> tuple[Answer, int, bool]:
+    def solve(
+        self, v: Array, bounds: Bounds | None = None, explain: bool = True, first: int = 0
+    ) -> tuple[Answer, int, bool]:
         """Return the outputs, the iterations spent, and whether the output limits gave way.
 
         `first` is the number by which an error should call sample 0.
         """
-        meter, limits = Meter(self._budget), None
+        meter, limits = Meter(self._budget), None if bounds is None else bounds.tight
         try:
             return self.hard.program.solve(v, limits, meter), meter.iterations, False
         except Infeasible:
@@ -79,7 +82,7 @@ class Engine:
                 pass
         why, (program, inequalities) = "", self.lenient or self.hard
         if explain:
-            rows = Rows.of(self.design, self._samples)
+            rows = Rows.of(self.design, self._samples, bounds)
             why = cause(
                 partial(program.conflict, v, limits), rows, max(inequalities, len(rows.name)), first
             )

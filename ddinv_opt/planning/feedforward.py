@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from numpy.typing import ArrayLike
 
 from ..behavior.behavior import Behavior
+from .bounds import Pair
 from .course import Course
 from .design import Term
 from .plan import Plan
@@ -36,10 +37,13 @@ def feedforward(
     input_reference: ArrayLike | None = None,
     known: ArrayLike | None = None,
     progress: Callable[[float], None] | None = None,
+    input_bounds: Pair | None = None,
+    rate_bounds: Pair | None = None,
+    output_bounds: Pair | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
-    Time and memory are linear in the length. Sets, weights and terms are those of `Tracker`.
+    Time and memory are linear in the length. Limits, weights and terms are those of `Tracker`.
 
     Parameters
     ----------

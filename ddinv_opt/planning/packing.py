@@ -5,19 +5,21 @@ Joining bytes takes a third of the time of np.concatenate.
 
 from __future__ import annotations
 
+from struct import pack
 from typing import Any
 
 import numpy as np
 
 _FLOAT = np.dtype(float)
+_NUMBERS = {float, int, np.float64}
 
 
 def packed(reference: Any, rows: int, p: int) -> bytes | None:
     """Return the bytes of a plain float reference, held or cut to `rows` rows, or else None."""
     if type(reference) is not np.ndarray or reference.dtype is not _FLOAT:
-        if type(reference) is float:
-            reference = [reference] * p
-        if type(reference) not in (list, tuple) or not set(map(type, reference)) <= {float, int}:
+        if type(reference) in _NUMBERS:
+            return pack("d", reference) * (rows * p)
+        if type(reference) not in (list, tuple) or not set(map(type, reference)) <= _NUMBERS:
             return None
         reference = np.array(reference, dtype=float)
     shape = reference.shape

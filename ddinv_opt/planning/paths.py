@@ -6,6 +6,7 @@ nor a dense matrix. That the signals are the basis times g is put in afterwards.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -123,6 +124,10 @@ class Paths(Symbolic):
 
     def _posed(self, design: Design, soft: bool) -> Posed:
         targets, parameters = self._targets, list(self._named.values())
+        if design.opened is not None:
+            size = 2 * self._layout.samples * (2 * design.model.m + design.model.p)
+            parameters.insert(0, cp.Parameter(size, name="bounds"))
+            targets = replace(targets, bounds=parameters[0])
         statement = state_problem(design, self._trajectories, targets, self._layout.shown, soft)
         problem = statement.as_problem(self.terms.cost, self.terms.constraints)
         return Posed(

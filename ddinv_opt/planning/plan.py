@@ -13,6 +13,8 @@ import numpy as np
 
 from ..arrays import Array, frozen
 from ..solvers.outcomes import Answer
+from .bounds import INPUT, OUTPUT, RATE, Bounds
+from .limits import Limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,6 +97,7 @@ class Plan:
     _inputs: Array = field()
     _later: Callable[[], Array] = field()
     _settings: Any = None
+    _bounds: Bounds | None = None
 
     @property
     def u_tail(self) -> Array:
@@ -165,11 +168,11 @@ class Plan:
 
     @property
     def violation(self) -> float:
-        """The most by which `y` exceeds the output set. 0 when the status is optimal."""
+        """The most by which `y` exceeds its limits. 0 when the status is optimal."""
         if self.status is Status.OPTIMAL:
             return 0.0
         y = np.clip(self.y, -1e300, 1e300)
-        return float(self._layout.design.outputs.excess(y).max(initial=0.0))
+        return float(limits_of(self, len(y))[OUTPUT].excess(y).max(initial=0.0))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw outputs against the reference and inputs against their limits.
@@ -202,7 +205,7 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     from ..plots.signals import tracking_figure
 
     design = plan._layout.design
-    outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned")
+    outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned", plan._bounds)
     outputs = replace(outputs, margin=plan.y_margin)
     title = "Planned input and predicted output"
     return tracking_figure(title, outputs, plan.reference, inputs, design.dt, times, live)
@@ -223,11 +226,23 @@ class Finisher:
         self._horizon = layout.shown - model.delay
         self._mends, self._known = design.needs_mending, len(design.known)
 
-    def __call__(self, question: Array, answer: Answer, iterations: int, status: Status) -> Plan:
-        inputs = np.minimum(np.maximum(answer[0], self._lower), self._upper)
-        if self._mends:
+    def __call__(
+        self,
+        question: Array,
+        answer: Answer,
+        iterations: int,
+        status: Status,
+        bounds: Bounds | None = None,
+    ) -> Plan:
+        lower, upper, mends = self._lower, self._upper, self._mends
+        if bounds is not None:
+            mends = mends or bounds.has(RATE)
+            if bounds.has(INPUT):
+                lower, upper = bounds.input_range()
+        inputs = np.minimum(np.maximum(answer[0], lower), upper)
+        if mends:
             held = inputs.reshape(-1, self._m)[: self._held]
-            self.layout.design.actuators.mend(held, question[self._last])
+            self.layout.design.actuators.mend(held, question[self._last], bounds)
         if self._known:
             known = question[slice(*self.layout.ends[3:])].reshape(-1, self._known)
             inputs.reshape(-1, self._m)[:, self.layout.design.known] = known
@@ -239,6 +254,8 @@ class Finisher:
         fields["status"], fields["iterations"] = status, iterations
         fields["_layout"], fields["_question"] = self.layout, question
         fields["_inputs"], fields["_later"] = inputs, answer[1]
+        if bounds is not None:
+            fields["_bounds"] = bounds
         if self._extra_cost is not None:
             fields["_settings"] = self._extra_cost.settings()
         if status is _SOFTENED and plan.violation <= 1e-9:
@@ -247,6 +264,12 @@ class Finisher:
 
 
 _SOFTENED = Status.SOFTENED
+
+
+def limits_of(plan: Plan, rows: int) -> list[Limits]:
+    """Return the limits on u, du and y, with the bounds on the plan's first `rows` samples."""
+    sets = plan._layout.design.sets
+    return [limits.within(plan._bounds, kind, slice(rows)) for kind, limits in enumerate(sets)]
 
 
 def design_of(plan: Plan) -> Design:

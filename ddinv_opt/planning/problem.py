@@ -19,6 +19,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array, root
 from ..solvers.statement import Statement
+from .bounds import OUTPUT
 from .design import Design
 
 # Price of giving way on an output limit, beside a cost of order one. It is only ever paid after
@@ -47,6 +48,7 @@ class Targets:
     """What changes from one solve to the next: CVXPY parameters, or constants for a single one.
 
     `held_to` is a weight and the moves of an earlier trial, from which a plan should not stray.
+    `bounds` is the flat vector of a `Frame`.
     """
 
     reference: Any
@@ -54,6 +56,7 @@ class Targets:
     last_input: Any
     known: Any
     held_to: tuple[Array, Array] | None = None
+    bounds: Any = None
 
 
 def state_problem(
@@ -87,12 +90,15 @@ def state_problem(
         problem.zero.append(each(np.eye(m)[design.known], samples) @ u - targets.known)
     if len(holding := design.holding(samples)):
         problem.zero.append(each(np.eye(m)[design.chosen], samples, holding) @ du)
-    for (limits, used), signal in zip(design.limited(samples), (u, du, y), strict=True):
+    for kind, (limits, used) in enumerate(design.limited(samples)):
         if not len(limits):
             continue
         A, b = limits.scaled()
-        excess = each(A, samples, used) @ signal - (b - design.backoff * used[:, None]).ravel()
-        if soft and limits is design.outputs:
+        excess = each(A, samples, used) @ (u, du, y)[kind]
+        excess -= (b - design.backoff * used[:, None]).ravel()
+        if limits.open:
+            excess -= _taken(design, kind, samples, used) @ targets.bounds
+        if soft and kind == OUTPUT:
             give = paths.variable(len(used) * len(limits))
             problem.squares.append(give)
             problem.linear.append(GIVE_PRICE * (1 + lasting) * give)
@@ -100,6 +106,19 @@ def state_problem(
             excess -= give
         problem.nonpositive.append(excess)
     return problem
+
+
+def _taken(design: Design, kind: int, samples: int, used: Array) -> Any:
+    """Return the map from the flat bounds to the scaled b of the open rows."""
+    limits, m, p = design.limits[kind], design.model.m, design.model.p
+    half, count = samples * (2 * m + p), len(limits.unit)
+    side, channel = np.divmod(limits.slots[: limits.open], count)
+    rows = np.add.outer(np.arange(len(used)) * len(limits), np.arange(limits.open))
+    columns = np.add.outer(used * count, side * half + kind * samples * m + channel)
+    return sp.csr_array(
+        (np.tile(1 / limits.unit[channel], len(used)), (rows.ravel(), columns.ravel())),
+        shape=(len(used) * len(limits), 2 * half),
+    )
 
 
 def each(matrix: Array, samples: int, used: Array | None = None) -> Any:

@@ -82,7 +82,9 @@ class Refiner:
         self._record, self._rows = course.record(), len(plan.u)
         still = np.tile(self._record.last_input, (len(course.reference), 1))
         self._free = model.dynamics.simulate(self._record.state, still)
-        self._sliver = sliver_for(course.design, course.reference[: self._rows], course.history)
+        self._sliver = sliver_for(
+            course.design, course.reference[: self._rows], course.history, course.bounds
+        )
         u, y = (np.zeros((0, self._rows, channels)) for channels in (model.m, model.p))
         self._state = _State(plan, response_of(model.dynamics), u, y)
 

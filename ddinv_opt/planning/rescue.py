@@ -13,6 +13,7 @@ from ..errors import DdinvError, InfeasibleError, SolverError, warn
 from ..model.bases import GROWING
 from ..model.dynamics import radius
 from ..solvers.outcomes import Unfinished
+from .bounds import Bounds
 from .design import Design
 from .plan import Finisher, Plan, Status
 
@@ -44,13 +45,17 @@ class Rescue:
         # A mode outside a disc grows whatever the inputs do within their box.
         values, left = scipy.linalg.eig(dyn.A, left=True, right=False)
         values, modes = values[np.abs(values) > GROWING], left[:, np.abs(values) > GROWING].conj().T
-        low, high = (np.clip(model.scaling.scale_u(b), -GONE, GONE) for b in level.widest())
+        low, high = (
+            np.clip(model.scaling.scale_u(b), -GONE, GONE) for b in (level.lower, level.upper)
+        )
         to_modes = modes @ model.to_state + 0j
         to_modes[:, 0] += modes @ (dyn.B @ (low + high) / 2 + dyn.f) / (values - 1)
         radii = np.abs(modes @ dyn.B) @ (high - low) / 2 / (np.abs(values) - 1)
         self._to_modes = to_modes / np.maximum(radii, 1e-9)[:, None]
 
-    def guarding(self, solve: Callable[[], Plan], question: Array, finish: Finisher) -> Plan:
+    def guarding(
+        self, solve: Callable[[], Plan], question: Array, finish: Finisher, bounds: Bounds | None
+    ) -> Plan:
         """Return what `solve` does, or else the best input. Warn if the plant is lost."""
         lost = max(map(abs, self._to_modes.dot(question[: finish.layout.ends[0]]).tolist())) > 1
         plan = None
@@ -63,10 +68,10 @@ class Rescue:
                     raise
                 failure = error
         if plan is None:
-            u, y = self._best(*finish.layout.signals(question))
+            u, y = self._best(*finish.layout.signals(question), bounds)
             if not lost and not np.abs(self._design.model.scaling.scale_y(y)).max() > GROWTH:
                 raise failure
-            lost, plan = True, finish(question, (u.ravel(), y.ravel), 0, Status.SOFTENED)
+            lost, plan = True, finish(question, (u.ravel(), y.ravel), 0, Status.SOFTENED, bounds)
         if lost:
             warn(
                 "The plant cannot be held: it is unstable, and past what the input limits can "
@@ -75,7 +80,7 @@ class Rescue:
         return plan
 
     def _best(
-        self, history: Array, reference: Array, wanted: Array, known: Array
+        self, history: Array, reference: Array, wanted: Array, known: Array, bounds: Bounds | None
     ) -> tuple[Array, Array]:
         """Return u and y for signals with a row per sample. y may overflow to infinity."""
         assert self._short is not None
@@ -88,7 +93,8 @@ class Rescue:
                 question = core.question(
                     model.history(u, y), ahead, inputs, future if future.size else None
                 )
-                plan = core.solve(question)
+                own = None if bounds is None else bounds.on_inputs(done, core.frame)
+                plan = core.solve(question, bounds=own)
             except DdinvError:
                 if not done:
                     raise

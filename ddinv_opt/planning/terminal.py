@@ -49,7 +49,7 @@ def _directions(design: Design) -> Array:
     driven = powers(dyn.B[:, design.chosen].T, A.T, count).reshape(
         count * len(design.chosen), dyn.n
     )
-    seen, driven = np.linalg.qr(seen, mode="r"), np.linalg.qr(driven, mode="r")
+    seen, driven = np.linalg.qr(seen).R, np.linalg.qr(driven).R
     left, values, _ = np.linalg.svd(seen @ driven.T)
     floor = max(UNSEEN * values.max(initial=0.0), np.sqrt(np.diag(dyn.noise).min()))
     rows = left[:, values > floor].T @ seen

@@ -14,6 +14,7 @@ from ..behavior.behavior import Behavior, checked_horizon
 from ..errors import DataError
 from ..model.model import TOO_LARGE
 from ..solvers.outcomes import Budget
+from .bounds import Pair
 from .charge import charged_for_steps
 from .condensed import Condensed
 from .design import Options, Term, make_design
@@ -141,6 +142,9 @@ class Tracker:
         *,
         input_reference: ArrayLike | None = None,
         known: ArrayLike | None = None,
+        input_bounds: Pair | None = None,
+        rate_bounds: Pair | None = None,
+        output_bounds: Pair | None = None,
     ) -> Plan:
         """Return the optimal plan.
 
@@ -154,6 +158,9 @@ class Tracker:
             What `input_weight` pulls the chosen inputs towards, like a reference. Default: 0.
         known : optional
             The future of the `known_inputs`, like a reference.
+        input_bounds, rate_bounds, output_bounds : (lower, upper), optional
+            Limits for this call, on top of the sets. Each side is shaped like a reference, with
+            None or infinities for no bound. The first use of each compiles the problem again.
 
         Raises
         ------
@@ -168,7 +175,10 @@ class Tracker:
             history = design.model.history(u_past, y_past)
             checked = design.reference(reference, self._core.samples)
             question = self._core.question(history, checked, input_reference, known)
-        return self._core.solve(question)
+        if input_bounds is None and rate_bounds is None and output_bounds is None:
+            return self._core.solve(question)
+        bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
+        return self._core.solve(question, True, bounds)
 
     def _quick_question(self, reference: object, u_past: Any, y_past: Any) -> Array | None:
         """Join float arrays of the usual shapes. Anything else goes through the full checks."""

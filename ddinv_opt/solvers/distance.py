@@ -11,13 +11,19 @@ from ..arrays import Array
 NO_RESIDUAL = 1e-8
 # A conflict must exceed round-off in the bounds by this much, on rows of unit length.
 CONFLICT = 1e-11
+# A bound this far away stands for none, and would only cost digits.
+FAR = 1e11
 
 
 def _dual(M: Array, bound: Array, reach: float, steps: int | None) -> tuple[Array, float]:
-    stacked = np.vstack([M.T, bound / reach])
+    near = bound < FAR
+    stacked, weights = np.vstack([M[near].T, bound[near] / reach]), np.zeros(len(M))
     target = np.zeros(len(stacked))
     target[-1] = -1.0
-    return nnls(stacked, target, maxiter=steps or 20 * len(M) + 50)
+    if not near.any():
+        return weights, 1.0
+    weights[near], residual = nnls(stacked, target, maxiter=steps or 20 * len(M) + 50)
+    return weights, residual
 
 
 def binding_rows(M: Array, bound: Array, reach: float, steps: int | None = None) -> Array | None:
@@ -61,19 +67,20 @@ def nearest(G: Array, bound: Array, point: Array) -> Array | None:
 
 
 def shortest_each(M: Array, bounds: Array) -> Array:
-    """Return the shortest w with M w <= bound for each row of `bounds`, or 0 if there is none.
+    """Return the shortest w with M w <= bound for each row of `bounds`, or NaN if there is none.
 
     Rows that are alike have the same active set, so each set that is found is tried on all.
     """
     length = np.linalg.norm(M, axis=1)
-    live = length > 1e-9 * length.max(initial=0.0)
+    live = (length > 1e-9 * length.max(initial=0.0)) & (bounds.min(axis=0) < FAR)
     result, M, bounds = np.zeros((len(bounds), M.shape[1])), M[live], bounds[:, live]
     left = np.flatnonzero(bounds.min(axis=1, initial=0.0) < 0)
     while len(left):
         first = bounds[left[0]]
         active = binding_rows(M, first, -float((first / length[live]).min()))
         if active is None:
-            left = left[(bounds[left] != first).any(axis=1)]
+            other = (bounds[left] != first).any(axis=1)
+            result[left[~other]], left = np.nan, left[other]
             continue
         inverse = np.linalg.pinv(M[active])
         w = bounds[left][:, active] @ inverse.T

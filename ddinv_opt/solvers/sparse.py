@@ -48,10 +48,9 @@ class SparseProgram:
     def _task(self, v: Array, limits: Array | None) -> tuple[Array, Task]:
         conic = self._conic
         v = np.pad(v, (0, conic.q_map.shape[1] - len(v)))
-        q, b = (
-            conic.q_map @ v,
-            conic.b_map @ v + (0.0 if limits is None else conic.limit_map @ limits),
-        )
+        q, b = conic.q_map @ v, conic.b_map @ v
+        if limits is not None and conic.limit_map is not None:
+            b = b + conic.limit_map @ limits
         scale = 2 / (conic.P.diagonal().max() or np.abs(q).max() or 1.0)
         rows = (conic.equalities, conic.inequalities, conic.cones)
         return v, Task(conic.P * scale, q * scale, conic.A, b, *rows)

@@ -1,0 +1,211 @@
+"""Limits that hold for one call, sample by sample, on top of the sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, as_floats, as_trajectory, hold
+from ..errors import DataError, InfeasibleError
+from .packing import packed
+from .sets import Box
+
+if TYPE_CHECKING:
+    from .design import Design
+
+Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+
+INPUT, RATE, OUTPUT = range(3)
+ARGUMENTS = ("input_bounds", "rate_bounds", "output_bounds")
+# A bound this many spreads from the log stands for none. An infinity would turn products into NaN.
+FAR = 1e12
+
+
+class Frame:
+    """The layout of the bounds on `samples` samples, and the reading of a caller's into it.
+
+    They are one flat vector in the user's units: the upper bounds on u, du and y, and then minus
+    the lower ones. `caps` is that vector for the sets' boxes alone.
+    """
+
+    def __init__(self, design: Design, samples: int) -> None:
+        self.design, self.samples, m, p = design, samples, design.model.m, design.model.p
+        self.half, self._widths = samples * (2 * m + p), (m, m, p)
+        self.parts = [slice(0, samples * m), slice(samples * m, 2 * samples * m)]
+        self.parts.append(slice(2 * samples * m, self.half))
+        self.far = self._joined([limits.reach(FAR) for limits in design.sets])
+        boxes = [np.array([limits.upper, -limits.lower]) for limits in design.sets]
+        self.caps = np.minimum(self._joined(boxes), self.far)
+        self._floor = -self.far.reshape(2, -1)[::-1].ravel()
+        self._signs = np.repeat([1.0, -1.0], self.half)
+        self._none = [
+            [np.full(samples * width, side).tobytes() for width in self._widths]
+            for side in (np.inf, -np.inf)
+        ]
+        self._plain = design.starts is None and design.held(samples) == samples
+        if design.starts is not None:
+            self._block = np.searchsorted(design.starts, np.arange(samples), "right") - 1
+
+    def _joined(self, sides: Sequence[Array]) -> Array:
+        return np.hstack([np.tile(both, self.samples) for both in sides]).ravel()
+
+    def sides(self, flat: Array, kind: int) -> Array:
+        """Return a view of the upper and minus the lower bounds, `(2, samples, channels)`."""
+        return flat.reshape(2, -1)[:, self.parts[kind]].reshape(2, self.samples, -1)
+
+    def read(self, *pairs: Pair | None) -> Bounds:
+        """Check the bounds on u, du and y. Each is a pair or None."""
+        upper, lower, kinds = self._none[0].copy(), self._none[1].copy(), 0
+        for kind, pair in enumerate(pairs):
+            if pair is not None:
+                kinds |= 1 << kind
+                quick = self._packed(kind, pair)
+                if quick is None:
+                    quick = [s.tobytes() for s in checked(self.design, kind, pair, self.samples)]
+                lower[kind], upper[kind] = quick
+        raw = np.frombuffer(b"".join(upper + lower))
+        flat = np.minimum(raw * self._signs, self.caps)
+        # A NaN fails both comparisons.
+        ordered = np.count_nonzero(raw[self.half :] <= raw[: self.half]) == self.half
+        if not ordered or np.count_nonzero(flat >= self._floor) < len(flat):
+            for kind, pair in enumerate(pairs):
+                if pair is not None:
+                    checked(self.design, kind, pair, self.samples)
+        return self.holding(flat, kinds)
+
+    def _packed(self, kind: int, pair: Any) -> list[Any] | None:
+        if type(pair) is not tuple or len(pair) != 2 or (kind != OUTPUT and len(self.design.known)):
+            return None
+        rows, width = self.samples, self._widths[kind]
+        lower = self._none[1][kind] if pair[0] is None else packed(pair[0], rows, width)
+        upper = self._none[0][kind] if pair[1] is None else packed(pair[1], rows, width)
+        return None if lower is None or upper is None else [lower, upper]
+
+    def holding(self, flat: Array, kinds: int) -> Bounds:
+        """Return the bounds that a flat vector holds. `kinds` has a bit for each that was given."""
+        if self._plain:
+            return Bounds(self, flat, flat, kinds)
+        design, tight = self.design, flat.copy()
+        if design.starts is None:
+            for kind in (INPUT, RATE):
+                tail = (slice(None), slice(design.held(self.samples), None))
+                self.sides(tight, kind)[tail] = self.sides(self.far, kind)[tail]
+        elif kinds & (1 << INPUT):
+            own, starts = self.sides(tight, INPUT), design.starts
+            own[:] = np.minimum.reduceat(own, starts, axis=1).take(self._block, 1)
+        return Bounds(self, flat, tight, kinds)
+
+
+class Bounds:
+    """One call's bounds, cut to the sets' boxes. `flat` has them as given.
+
+    `tight` has them as the problem takes them: none on a free tail, and throughout a block of
+    moves the tightest within it.
+    """
+
+    __slots__ = ("flat", "frame", "kinds", "tight")
+
+    def __init__(self, frame: Frame, flat: Array, tight: Array, kinds: int) -> None:
+        self.frame, self.flat, self.tight, self.kinds = frame, flat, tight, kinds
+
+    def has(self, kind: int) -> bool:
+        return bool(self.kinds >> kind & 1)
+
+    def of(self, kind: int) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds, a row per sample, with infinities for none."""
+        both = np.where(self.below(kind, self.frame.far), self.frame.sides(self.flat, kind), np.inf)
+        return -both[1], both[0]
+
+    def input_range(self) -> tuple[Array, Array]:
+        """Return the flat lower and upper bounds to which planned inputs are clipped."""
+        size, half = self.frame.parts[INPUT].stop, self.frame.half
+        return -self.tight[half : half + size], self.tight[:size]
+
+    def below(self, kind: int, other: Array) -> Array:
+        """Say where the bounds are tighter than another flat vector's."""
+        return self.frame.sides(self.flat, kind) < self.frame.sides(other, kind)
+
+    def used(self) -> tuple[Array, ...]:
+        """Return the `Design.opened` that these bounds need."""
+        return tuple(np.any(self.below(kind, self.frame.caps), axis=1) for kind in range(3))
+
+    def between(self, start: int, frame: Frame) -> Bounds:
+        """Return the bounds from sample `start` on, for the samples of another frame."""
+        flat = np.empty(2 * frame.half)
+        rows = np.minimum(start + np.arange(frame.samples), self.frame.samples - 1)
+        for kind in range(3):
+            frame.sides(flat, kind)[:] = self.frame.sides(self.flat, kind)[:, rows]
+        return frame.holding(flat, self.kinds)
+
+    def on_inputs(self, start: int, frame: Frame) -> Bounds | None:
+        """Like `between`, for a frame that takes no bounds on the outputs."""
+        own = self.between(start, frame)
+        own.kinds &= ~(1 << OUTPUT)
+        return own if own.kinds else None
+
+    def reconciled(self) -> Bounds:
+        """Return the bounds, moved into the sets' boxes wherever the two exclude each other."""
+        flat = np.maximum(self.flat, -self.frame.caps.reshape(2, -1)[::-1].ravel())
+        return Bounds(self.frame, flat, flat, self.kinds)
+
+    def require_standstill(self, samples: Array) -> None:
+        """Raise unless the inputs may stay where they are at these samples."""
+        room = self.frame.sides(self.flat, RATE).take(samples, 1)
+        if room.min(initial=0.0) < 0:
+            row, channel = np.argwhere(room.min(axis=0) < 0)[0]
+            raise InfeasibleError(
+                f"No input satisfies all the hard limits: at sample {samples[row]}, rate_bounds "
+                f"make {self.frame.design.input_names[channel]!r} change, and moves holds it. Let "
+                "the bounds contain zero there."
+            )
+
+
+def bounds_for(design: Design, samples: int, pairs: Sequence[Pair | None]) -> Bounds | None:
+    """Read the bounds on u, du and y for a single use."""
+    return None if all(pair is None for pair in pairs) else Frame(design, samples).read(*pairs)
+
+
+def checked(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
+    """Return a caller's lower and upper bounds with `rows` rows and a column for every channel."""
+    argument, limits = ARGUMENTS[kind], design.sets[kind]
+    names = design.output_names if kind == OUTPUT else design.input_names
+    covered = np.arange(len(names)) if kind == OUTPUT else design.chosen
+    if isinstance(pair, Box):
+        pair = pair.bounds(len(covered), argument)
+    if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
+        raise DataError(
+            f"{argument} must be a pair (lower, upper), each shaped like a reference, with None "
+            "or infinities where there is no bound."
+        )
+    lower, upper = (
+        hold(_side(value, f"{argument} ({side})", none, covered, len(names)), rows)
+        for value, side, none in zip(pair, ("lower", "upper"), (-np.inf, np.inf), strict=True)
+    )
+    highest, lowest = limits.reach(FAR) * [[1], [-1]]
+    for wrong, problem in (
+        (np.isnan(lower) | np.isnan(upper), "have a NaN{}. Use None or an infinity for no bound"),
+        (lower > upper, "are crossed{}. Swap or widen them"),
+        ((lower > highest) | (upper < lowest), "are too far from the log{}. Check their units"),
+    ):
+        for row, j in np.argwhere(wrong)[:1].tolist():
+            place = (
+                f" on {names[j]!r} at row {row}: lower {lower[row, j]:g}, upper {upper[row, j]:g}"
+            )
+            raise DataError(f"{argument} {problem.format(place)}.")
+    return lower, upper
+
+
+def _side(value: Any, name: str, none: float, covered: Array, channels: int) -> Array:
+    """Spread one side over all channels. Like an input reference, it may have every column."""
+    given = as_floats(value, name)
+    if np.isnan(given).any():
+        given[np.equal(np.array(value, dtype=object), None)] = none  # type: ignore[call-overload]
+    if given.ndim == 2 and given.shape[1] == channels:
+        given = given[:, covered]
+    given = as_trajectory(given, name, len(covered), None)
+    full = np.full((len(given), channels), none)
+    full[:, covered] = given
+    return full
