@@ -13,6 +13,8 @@ from pathlib import Path
 SECTIONS = {
     "step": "speed",
     "sweep": "speed",
+    "bounds": "changing",
+    "moves": "changing",
     "noise": "noise",
     "recordings": "recordings",
     "families": "trust",

@@ -56,7 +56,7 @@ class Condensed:
         self._once, self._steadied, self._only_limits = once, steadied, extras.constraints is None
         self.engine, self._rescue = self._compiled(design)
         self._own = self.paths.terms if self.paths.terms.size else None
-        self._repeats, self._holding = _repeats(design, samples), design.holding(samples)
+        self._repeats, self._holding = self.paths.repeats, design.holding(samples)
         self._kinds, self._bounded = 0, (self.engine, self._rescue)
         self._latest: tuple[Array | None, Bounds | None] = (None, None)
         self._posed: dict[int, Posed] = {}
@@ -143,16 +143,6 @@ class Condensed:
 
 
 _STATUS = (Status.OPTIMAL, Status.SOFTENED)
-
-
-def _repeats(design: Design, samples: int) -> Array | None:
-    """Return the planned value that each one repeats, so that blocks are flat to the last digit."""
-    if design.starts is None:
-        return None
-    source = np.arange(samples * design.model.m).reshape(samples, -1)
-    first = np.repeat(design.starts, np.diff(design.starts, append=samples))
-    source[:, design.chosen] = source[first][:, design.chosen]
-    return source.ravel()
 
 
 def rescue_for(design: Design, only_limits: bool, samples: int) -> Rescue | None:

@@ -55,6 +55,8 @@ class Paths(Symbolic):
         self._ending = np.zeros((0, model.dynamics.n + model.m)) if ending is None else ending
         finals = len(self._ending if design.settled is None else design.settled)
         sizes = [samples * model.m, samples * model.p, finals]
+        self._distinct, repeats = np.unique(_sources(design, samples), return_inverse=True)
+        self.repeats = None if design.starts is None else repeats
         self._signals = cp.Variable(sum(sizes), name="signals")
         u, y, final = (
             self._signals[end - size : end] if size else None
@@ -78,8 +80,11 @@ class Paths(Symbolic):
         )
 
     def stage(self, design: Design, soft: bool) -> Stage:
-        """Compile the problem. Its outputs are u, y and g, the first two in the user's units."""
-        posed, leading = self._posed(design, soft), self._layout.samples * design.model.m
+        """Compile the problem. Its outputs are u, y and g, the first two in the user's units.
+
+        With blocks of moves, u has each value once, and `repeats` spreads them over the samples.
+        """
+        posed, leading = self._posed(design, soft), len(self._distinct)
         conic = compiled(posed, self.terms.parameters, self.solver, quiet=soft)
         if conic is None:
             plain = self.in_g(design, soft)
@@ -180,7 +185,17 @@ class Paths(Symbolic):
         restore = sp.diags_array(unit, shape=(len(unit), self._signals.size))
         offset = sp.csr_array(center[:, None]) @ sp.eye_array(1, window.shape[1])
         blocks = [[restore, None, offset], [None, None, window], [None, sp.eye_array(free), None]]
-        return sp.block_array(blocks, format="csr")
+        whole = sp.block_array(blocks, format="csr")
+        return whole[np.append(self._distinct, np.arange(samples * scaling.m, whole.shape[0]))]
+
+
+def _sources(design: Design, samples: int) -> Array:
+    """Return, for each planned value, the first of its block."""
+    source = np.arange(samples * design.model.m).reshape(samples, -1)
+    if design.starts is not None:
+        first = np.repeat(design.starts, np.diff(design.starts, append=samples))
+        source[:, design.chosen] = source[first][:, design.chosen]
+    return source.ravel()
 
 
 def _variable(size: int) -> cp.Variable:
