@@ -57,6 +57,7 @@ class Record:
     known: Array
     lessons: Lessons | None = None
     bounds: Bounds | None = None
+    emphasis: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,7 @@ def _solve_piece(
         record.known[part].ravel(),
         held_to,
         None if bounds is None else cp.Parameter(len(bounds.tight)) if extras else bounds.tight,
+        None if record.emphasis is None else record.emphasis[part],
     )
     terms = extras.on(design, u, y, samples, shown - start)
     v = np.append(1.0, terms.values())

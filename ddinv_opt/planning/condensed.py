@@ -45,10 +45,11 @@ class Condensed:
         once: bool = False,
         ending: Array | None = None,
         steadied: bool = True,
+        emphasis: Array | None = None,
     ) -> None:
         self.design, self.samples, self.has_extras = design, samples, bool(extras)
         correction = correction_size(design.model) + (0 if ending is None else len(ending))
-        self.layout = layout = layout_for(design, extras, samples, shown, correction)
+        self.layout = layout = layout_for(design, extras, samples, shown, correction, emphasis)
         self.finish = Finisher(layout)
         self.paths = Paths(
             layout, extras, solver, budget, cautious=not once, ending=ending, steadied=steadied
@@ -171,10 +172,17 @@ def _short(design: Design, samples: int) -> Condensed:
     )
 
 
-def layout_for(design: Design, extras: Extras, samples: int, shown: int, correction: int) -> Layout:
+def layout_for(
+    design: Design,
+    extras: Extras,
+    samples: int,
+    shown: int,
+    correction: int,
+    emphasis: Array | None,
+) -> Layout:
     """Return the layout of a plan, with the means to price its extra cost."""
     model, extra_cost = design.model, None
     if extras.cost is not None:
         held = min(shown, design.held(samples))
         extra_cost = ExtraCost(extras.cost, (held, model.m), (shown, model.p))
-    return Layout(design, samples, shown, correction, extra_cost)
+    return Layout(design, samples, shown, correction, extra_cost, emphasis=emphasis)

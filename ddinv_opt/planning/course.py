@@ -19,6 +19,7 @@ from .bounds import ARGUMENTS, Bounds, bounds_for
 from .charge import charged_for
 from .condensed import Condensed, layout_for, rescue_for
 from .design import Design, Options, make_design
+from .emphasis import checked_emphasis, evened
 from .engine import SOLVERS
 from .extras import Extras
 from .plan import Finisher, Plan, Status
@@ -46,6 +47,7 @@ class Course:
     input_reference: Array
     known: Array
     bounds: Bounds | None
+    emphasis: Array | None
     shown: int
     solver: str | None
     progress: Callable[[float], None] | None
@@ -68,15 +70,18 @@ class Course:
         shown = len(wanted) + model.delay
         samples = shown + settle
         bounds = bounds_for(design, samples, [given[name] for name in ARGUMENTS])
+        emphasis = checked_emphasis(given["emphasis"], model.p, len(wanted), samples)
+        charge = charged_for(*evened(design, wanted, emphasis), history, bounds).charge
         return cls(
             record_of(given["behavior"]),
-            charged_for(design, wanted, history, bounds),
+            replace(design, charge=charge),
             extras,
             history,
             hold(wanted, samples),
             design.input_reference(given["input_reference"], samples),
             design.known_future(given["known"], samples),
             bounds,
+            emphasis,
             shown,
             given["solver"],
             given["progress"],
@@ -88,7 +93,14 @@ class Course:
             return self.plan_on(self.record())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         core = Condensed(
-            design, self.extras, samples, self.shown, solver=solver, budget=Budget(), once=True
+            design,
+            self.extras,
+            samples,
+            self.shown,
+            solver=solver,
+            budget=Budget(),
+            once=True,
+            emphasis=self.emphasis,
         )
         known = self.known if self.known.size else None
         question = core.question(self.history, self.reference, self.input_reference, known)
@@ -106,6 +118,7 @@ class Course:
             input_reference=scaling.scale_u(self.input_reference),
             known=(self.known - scaling.u_center[known]) / scaling.u_unit[known],
             bounds=self.bounds,
+            emphasis=self.emphasis,
         )
 
     def plan_on(self, record: Record, design: Design | None = None, band: Any = None) -> Plan:
@@ -114,7 +127,9 @@ class Course:
         question = np.concatenate(
             [self.history, self.reference, self.input_reference, self.known], axis=None
         )
-        layout = layout_for(self.design, self.extras, len(self.reference), self.shown, 0)
+        layout = layout_for(
+            self.design, self.extras, len(self.reference), self.shown, 0, self.emphasis
+        )
         finish = Finisher(replace(layout, band=band))
         posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
 

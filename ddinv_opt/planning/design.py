@@ -29,6 +29,7 @@ Term: TypeAlias = Callable[[Any, Any], Any]
 # A steady end lasts, so its cost counts for this many horizons. That outweighs any transient on the
 # way to a better steady state (Fagiano and Teel, 2013).
 LASTING = 100.0
+FREE_OUTPUT = "To leave an output free there, give any number and an emphasis of 0 in feedforward."
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class Design:
 
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
-        reference = as_trajectory(value, "reference", self.model.p)
+        reference = as_trajectory(value, "reference", self.model.p, FREE_OUTPUT)
         require_in_scale(reference, "reference", self.model.scaling.y_unit)
         return reference if rows is None else hold(reference, rows)
 

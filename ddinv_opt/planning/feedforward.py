@@ -40,6 +40,7 @@ def feedforward(
     input_bounds: Pair | None = None,
     rate_bounds: Pair | None = None,
     output_bounds: Pair | None = None,
+    emphasis: ArrayLike | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -55,6 +56,8 @@ def feedforward(
         Further samples for which the last row is held, so that the end of the plan does not sag.
         They are not returned, and `terminal_weight` and the extra terms do not see them.
         Default: enough for this plant.
+    emphasis : (rows, p) array_like, optional
+        Multiplies each squared error. 0 means that any value will do there.
     solver : optional
         For short plans. Default: whichever suits the problem. Long plans use PIQP.
     progress : f(fraction), optional

@@ -76,7 +76,11 @@ class Paths(Symbolic):
             squares.append((final - goal) / np.sqrt(design.weights.size))
         self._trajectories = Trajectories(u, y, zero, squares, samples, _variable)
         self._targets = Targets(
-            named["reference"], named["input_reference"], named["last_input"], named.get("known")
+            named["reference"],
+            named["input_reference"],
+            named["last_input"],
+            named.get("known"),
+            emphasis=layout.emphasis,
         )
 
     def stage(self, design: Design, soft: bool) -> Stage:

@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array, frozen
 from ..solvers.outcomes import Answer
 from .bounds import INPUT, OUTPUT, RATE, Bounds
+from .emphasis import emphasised, where_it_counts
 from .limits import Limits
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class Layout:
     correction: int
     extra_cost: Any = None
     band: Any = None
+    emphasis: Array | None = None
 
     @cached_property
     def ends(self) -> tuple[int, ...]:
@@ -151,7 +153,7 @@ class Plan:
         u = np.vstack([self.u, self.u_tail]) if design.constrain_tail else self.u
         wanted = self._question[layout.ends[2] :][: u.size]
         last = model.split(self._question[: layout.ends[0]])[0][-1:]
-        error = (self.y - self.reference) / scaling.y_unit
+        error = emphasised(self.y - self.reference, layout.emphasis) / scaling.y_unit
         terms = (
             (error[:-1], weights.output),
             (error[-1:], weights.terminal),
@@ -208,7 +210,8 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned", plan._bounds)
     outputs = replace(outputs, margin=plan.y_margin)
     title = "Planned input and predicted output"
-    return tracking_figure(title, outputs, plan.reference, inputs, design.dt, times, live)
+    reference = where_it_counts(plan.reference, plan._layout.emphasis)
+    return tracking_figure(title, outputs, reference, inputs, design.dt, times, live)
 
 
 class Finisher:

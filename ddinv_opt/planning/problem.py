@@ -48,7 +48,7 @@ class Targets:
     """What changes from one solve to the next: CVXPY parameters, or constants for a single one.
 
     `held_to` is a weight and the moves of an earlier trial, from which a plan should not stray.
-    `bounds` is the flat vector of a `Frame`.
+    `bounds` is the flat vector of a `Frame`, and `emphasis` has a row per sample.
     """
 
     reference: Any
@@ -57,6 +57,7 @@ class Targets:
     known: Any
     held_to: tuple[Array, Array] | None = None
     bounds: Any = None
+    emphasis: Array | None = None
 
 
 def state_problem(
@@ -70,6 +71,9 @@ def state_problem(
     du -= sp.eye_array(samples * m, m) @ targets.last_input
 
     error, sample = y - targets.reference, np.arange(samples)
+    if targets.emphasis is not None:
+        error = sp.diags_array(np.sqrt(targets.emphasis.ravel()), format="csr") @ error
+        size = weights.times(float(targets.emphasis.max())).size or 1.0
     effort, lasting = u - targets.input_reference, design.lasting(samples)
     costs = [
         (weights.output, error, sample != shown - 1),

@@ -20,6 +20,7 @@ from ..model.uncertainty import WIDTH
 from .banded import Lessons
 from .charge import sliver_for
 from .course import Course
+from .emphasis import emphasised, evened, tracking_rms, where_it_counts
 from .feedforward import feedforward
 from .plan import Plan
 from .relearning import Trials, relearnt, response_of
@@ -82,9 +83,8 @@ class Refiner:
         self._record, self._rows = course.record(), len(plan.u)
         still = np.tile(self._record.last_input, (len(course.reference), 1))
         self._free = model.dynamics.simulate(self._record.state, still)
-        self._sliver = sliver_for(
-            course.design, course.reference[: self._rows], course.history, course.bounds
-        )
+        task = evened(course.design, course.reference[: self._rows], course.emphasis)
+        self._sliver = sliver_for(*task, course.history, course.bounds)
         u, y = (np.zeros((0, self._rows, channels)) for channels in (model.m, model.p))
         self._state = _State(plan, response_of(model.dynamics), u, y)
 
@@ -95,10 +95,10 @@ class Refiner:
 
     @property
     def errors(self) -> Array:
-        """The RMS tracking error of each trial so far, shape `(trials, p)`."""
+        """The RMS tracking error of each trial so far, shape `(trials, p)`, under any emphasis."""
         misses = self._state.y - self._record.reference[: self._rows]
         return frozen(
-            np.sqrt(np.mean(misses**2, axis=1)) * self._course.design.model.scaling.y_unit
+            tracking_rms(misses, self._course.emphasis) * self._course.design.model.scaling.y_unit
         )
 
     def update(self, y: ArrayLike, applied: ArrayLike | None = None) -> Plan:
@@ -163,7 +163,7 @@ class Refiner:
     def _cost(self, u: Array, y: Array) -> float:
         weights, record = self._course.design.weights, self._record
         terms = (
-            (y - record.reference[: self._rows], weights.output),
+            (emphasised(y - record.reference[: self._rows], record.emphasis), weights.output),
             (u - record.input_reference[: self._rows], weights.input),
             (np.diff(u, axis=0, prepend=[record.last_input]), weights.rate),
         )
@@ -236,4 +236,5 @@ def draw_trials(refiner: Refiner, live: bool = False) -> Figure:
         raise DataError("There is no trial to draw yet. Call update first.")
     design, rows = refiner._course.design, refiner._rows
     misses = (refiner._state.y - refiner._record.reference[:rows]) * design.model.scaling.y_unit
+    misses = where_it_counts(misses, refiner._course.emphasis)
     return trials_figure(design.output_names, refiner.errors, misses, design.dt, live)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,10 @@ class Weights:
         return max(float(W.max()) for W in (self.output, self.input, self.rate)) or float(
             self.terminal.max()
         )
+
+    def times(self, factor: float | Array) -> Weights:
+        """Return the weights with those on the outputs multiplied."""
+        return replace(self, output=self.output * factor, terminal=self.terminal * factor)
 
 
 def as_weight(value: ArrayLike, name: str, covered: Array, unit: Array) -> Array:

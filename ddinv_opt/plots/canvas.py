@@ -85,3 +85,10 @@ def with_legends(axes: Sequence[Any]) -> Figure:
     for ax in axes:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return axes[0].figure
+
+
+def dots(signal: Array) -> dict[str, Any]:
+    """Return the style that marks the ends of each stretch between gaps, however short it is."""
+    there = np.pad(np.isfinite(signal), 1, constant_values=True)
+    ends = there[1:-1] & ~(there[:-2] & there[2:])
+    return {"marker": "o", "markersize": 5, "markevery": ends} if ends.any() else {}

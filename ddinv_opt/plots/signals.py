@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from .canvas import BLUE, GREEN, GREY, ORANGE, RED, stack, with_legends
+from .canvas import BLUE, GREEN, GREY, ORANGE, RED, dots, stack, with_legends
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ def tracking_figure(
     step = x[1] - x[0] if rows > 1 else dt or 1
     longer = np.append(x, x[-1] + step * np.arange(1, len(reference) - rows + 1))
     for j, y in enumerate(outputs.values.T):
-        axes[j].plot(longer, reference[:, j], "--", color=GREY, label="reference")
+        axes[j].plot(
+            longer, reference[:, j], "--", color=GREY, label="reference", **dots(reference[:, j])
+        )
         axes[j].plot(longer, y, color=BLUE, label=outputs.labels[j])
         if outputs.margin is not None and outputs.margin[:, j].any():
             band = y - outputs.margin[:, j], y + outputs.margin[:, j]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Array
-from .canvas import BLUE, ORANGE, WIDTH, name_axis, new_figure
+from .canvas import BLUE, ORANGE, WIDTH, dots, name_axis, new_figure
 
 
 def trials_figure(
@@ -24,7 +24,8 @@ def trials_figure(
         left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         name_axis(left, names[j])
         for k, color in {0: ORANGE, len(errors) - 1: BLUE}.items():
-            right.plot(x, misses[k, :, j], color=color, linewidth=1, label=f"trial {k + 1}")
+            miss = misses[k, :, j]
+            right.plot(x, miss, color=color, linewidth=1, label=f"trial {k + 1}", **dots(miss))
         right.legend(fontsize="small")
     for ax in grid.flat:
         ax.grid(alpha=0.3, which="both")
