@@ -1,3 +1,4 @@
+import inspect
 import re
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import ddinv_opt as dd
+from ddinv_opt.planning.design import Options
 from oracle import exact
 
 
@@ -23,3 +25,10 @@ def test_a_plot_shows_the_plan(tmp_path):
     plan.plot(tmp_path / "plan.pdf")
     exact("example1").report().plot(tmp_path / "report.pdf")
     assert not pyplot.get_fignums() and len(list(tmp_path.iterdir())) == 2
+
+
+def test_each_shared_option_has_one_default():
+    shared = inspect.signature(Options).parameters
+    for entry in (dd.Tracker, dd.feedforward):
+        own = inspect.signature(entry).parameters
+        assert {name: own[name].default for name in shared} == vars(Options())

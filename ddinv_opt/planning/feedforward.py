@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..behavior.behavior import Behavior
 from .bounds import Pair
 from .course import Course
-from .design import Term
+from .design import Options, Term
 from .plan import Plan
 from .sets import Box, Polytope
 
@@ -22,16 +22,16 @@ def feedforward(
     *,
     settle: int | None = None,
     input_set: Box | Polytope | None = None,
-    output_weight: ArrayLike = 1.0,
-    input_weight: ArrayLike = 0.0,
-    rate_weight: ArrayLike = 0.0,
-    constrain_tail: bool = True,
+    output_weight: ArrayLike = Options.output_weight,
+    input_weight: ArrayLike = Options.input_weight,
+    rate_weight: ArrayLike = Options.rate_weight,
+    constrain_tail: bool = Options.constrain_tail,
     solver: str | None = None,
     rate_set: Box | Polytope | None = None,
     output_set: Box | Polytope | None = None,
-    soft_outputs: bool = True,
+    soft_outputs: bool = Options.soft_outputs,
     terminal_weight: ArrayLike | None = None,
-    known_inputs: Iterable[int | str] = (),
+    known_inputs: Iterable[int | str] | int | str = Options.known_inputs,
     extra_cost: Term | None = None,
     extra_constraints: Term | None = None,
     input_reference: ArrayLike | None = None,
