@@ -6,10 +6,13 @@ from typing import Annotated, Any
 import ddinv_opt as dd
 
 from ..behavior.behavior import Behavior
+from ..errors import DataError
 from .options import option
 
 LOOP = "Loop"
 BANDWIDTH_HELP = "Of the offset estimate, in rad/sample. Default: chosen."
+MOVES_HELP = "Free only the first N inputs, or hold the input over blocks of these lengths."
+TERMINAL_HELP = "End every plan in a steady state within the limits."
 
 
 @dataclass(frozen=True)
@@ -19,9 +22,13 @@ class Loop:
         bool, option("--offset-free", help="Estimate and cancel constant loads.", panel=LOOP)
     ] = False
     bandwidth: Annotated[float | None, option(help=BANDWIDTH_HELP, panel=LOOP)] = None
+    moves: Annotated[str | None, option(help=MOVES_HELP, value="N|A,B", panel=LOOP)] = None
+    terminal: Annotated[str | None, option(help=TERMINAL_HELP, value="steady", panel=LOOP)] = None
 
     def controller(self, behavior: Behavior, options: dict[str, Any]) -> "dd.Controller":
-        tracker = dd.Tracker(behavior, self.horizon, **options)
+        tracker = dd.Tracker(
+            behavior, self.horizon, moves=_moves(self.moves), terminal=self.terminal, **options
+        )
         return dd.Controller(
             tracker,
             offset_free=self.offset_free,
@@ -29,6 +36,16 @@ class Loop:
             on_failure="fallback",
             bandwidth=self.bandwidth,
         )
+
+
+def _moves(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    try:
+        lengths = [int(piece) for piece in text.split(",")]
+    except ValueError:
+        raise DataError(f"--moves is {text!r}; give whole numbers, such as 5 or 1,2,4,8.") from None
+    return lengths if len(lengths) > 1 else lengths[0]
 
 
 def loop_lines(controller: "dd.Controller") -> dict[str, str]:

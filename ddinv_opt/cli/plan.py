@@ -10,8 +10,10 @@ import ddinv_opt as dd
 
 from ..behavior.behavior import Behavior
 from ..errors import warn
+from ..planning.bounds import OUTPUT
 from ..planning.design import Design
-from ..planning.plan import Plan, design_of, draw_plan
+from ..planning.emphasis import tracking_rms
+from ..planning.plan import Plan, design_of, draw_plan, emphasis_of, limits_of
 from ..text import by_name
 from . import options as opt
 from .console import show, working
@@ -81,7 +83,7 @@ def deliver(
         [column, found.u, pairs, *[margin] * margins],
         lambda _: draw() if draw else draw_plan(found, times),
     )
-    error, spread = _rms(y - wanted.values), _rms(margin)
+    error, spread = (tracking_rms(e, emphasis_of(found)) for e in (y - wanted.values, margin))
     ranges = (
         f"{name} = {e:.3g}" + f" to {e + s:.3g}" * bool(s)
         for name, e, s in zip(y_names, error, spread, strict=True)
@@ -95,29 +97,26 @@ def deliver(
     show({"Wrote": written})
 
 
-def _rms(signal: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(signal**2, axis=0))
-
-
 def _warn_if_wide(found: Plan, course: Course) -> None:
     design, margin = design_of(found), found.y_margin
     if design.uncertainty is None:
         return
-    moved = _rms(found.reference - course.past[1][-1])
+    emphasis = emphasis_of(found)
+    moved = tracking_rms(found.reference - course.past[1][-1], emphasis)
     # An output that is to stay still is measured against the others' moves.
     unit = design.model.scaling.y_unit
     moved = np.maximum(moved, (moved / unit).max() * unit / 2)
     wide = [
         repr(name)
-        for name, m, r in zip(design.output_names, _rms(margin), moved, strict=True)
+        for name, m, r in zip(
+            design.output_names, tracking_rms(margin, emphasis), moved, strict=True
+        )
         if m > WIDE * r > 0
     ]
-    limits = design.outputs
+    limits = limits_of(found, len(found.y))[OUTPUT]
     crossed = (limits.excess(found.y) + margin @ np.abs(limits.A.T) > 0).any(axis=0)
     problems = [f"is wide beside the reference for {', '.join(wide)}"] * bool(wide)
-    problems += [
-        f"crosses the {limits.names[row].replace('_set', '', 1)}" for row in np.flatnonzero(crossed)
-    ]
+    problems += [f"crosses the {_spoken(limits.names[row])}" for row in np.flatnonzero(crossed)]
     if problems:
         remedy = design.uncertainty.remedy(found.u - course.past[0][-1], design.dt)
         warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
@@ -131,17 +130,20 @@ def rate_weight_line(design: Design) -> dict[str, str]:
     return {"Rate weight": f"{chosen} (chosen; a smaller --rate-weight is faster, a larger calmer)"}
 
 
+def _spoken(limit: str) -> str:
+    """Return a limit's name without the library's name for its argument."""
+    argument, rest = limit.split(" ", 1)
+    return f"{argument.removesuffix('_set').replace('_bounds', ' --bounds')} {rest}"
+
+
 def _binding(found: Plan, last: np.ndarray) -> list[str]:
     """Return, for each limit, the share of the samples at which it binds."""
-    design, u, lines = design_of(found), found.u, []
-    for limits, signal in (
-        (design.actuators.level, u),
-        (design.actuators.rate, np.diff(u, axis=0, prepend=last[None])),
-        (design.outputs, found.y[: len(u)]),
-    ):
+    u, lines = found.u, []
+    signals = (u, np.diff(u, axis=0, prepend=last[None]), found.y[: len(u)])
+    for limits, signal in zip(limits_of(found, len(u)), signals, strict=True):
         counts = np.sum(limits.excess(signal) > -BINDS * (np.abs(limits.A) @ limits.unit), axis=0)
         lines += [
-            f"{name.replace('_set', '', 1)} binds at {count:,} samples ({count / len(u):.0%})"
+            f"{_spoken(name)} binds at {count:,} samples ({count / len(u):.0%})"
             for name, count in zip(limits.names, counts, strict=True)
         ]
     return lines

@@ -11,6 +11,7 @@ from ..behavior.behavior import Behavior
 from ..errors import DataError
 from ..files.columns import Columns
 from ..files.names import matches
+from ..files.schedule import read_schedule
 from ..files.signals import read_polytope, read_signal
 from . import options as opt
 from .options import LIMITS, WEIGHTS, option, values
@@ -20,6 +21,10 @@ START_HELP = (
     "rest (default); input values to settle at; reference; log, for its end; or a log file."
 )
 POLYTOPE_HELP = "Rows of A u <= b: a coefficient per input, then b."
+BOUNDS_HELP = (
+    "Limits by the sample: columns <channel>_min and _max, <input>_rate_min and _rate_max; in plan "
+    "and refine also <output>_emphasis."
+)
 KNOWN_HELP = "Inputs that are forecast, not chosen."
 
 
@@ -104,13 +109,14 @@ class Task:
     known: Annotated[
         Path | None, option(help="Their future. Default: the reference file.", value="FILE")
     ] = None
+    bounds: Annotated[Path | None, option(help=BOUNDS_HELP, value="FILE", panel=LIMITS)] = None
     input_reference: Annotated[
         str, values("--input-reference", "What that weight pulls towards.", WEIGHTS)
     ] = "0"
 
     @property
     def files(self) -> list[Path | str | None]:
-        return [self.reference, self.known, self.start]
+        return [self.reference, self.known, self.start, self.bounds]
 
     def read(self, behavior: Behavior, source: Source, forecast: list[str]) -> Course:
         dt, timed, m = behavior.dt, source.timed, len(behavior.input_names) - len(forecast)
@@ -127,6 +133,10 @@ class Task:
                     f"--known is missing, and {self.reference} has no columns {forecast}."
                 )
             signals["known"] = future.values
+        if self.bounds is not None:
+            chosen = [name for name in behavior.input_names if name not in forecast]
+            rows = len(wanted.values)
+            signals |= read_schedule(self.bounds, chosen, behavior.output_names, dt, rows, timed)
         u, y, began = find_start(behavior, self.start, "reference", wanted.values[0], source)
         return Course(wanted, signals, (u, y), began)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import ddinv_opt as dd
 
-from ..errors import warn
+from ..errors import DataError, warn
 from ..text import by_name
 from . import options as opt
 from .console import show, working
@@ -34,6 +34,8 @@ def simulate(
     behavior = source.behavior()
     options = problem.options(behavior)
     course = task.read(behavior, source, options["known_inputs"])
+    if "emphasis" in course.signals:
+        raise DataError("--bounds has an _emphasis column, which only plan and refine take.")
     u_names, y_names, wanted = behavior.input_names, behavior.output_names, course.wanted.values
     chosen = [j for j, name in enumerate(u_names) if name not in options["known_inputs"]]
     loads = np.outer(

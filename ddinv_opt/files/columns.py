@@ -68,8 +68,13 @@ def clocks_of(table: Table, indices: Sequence[int], time: int | None) -> list[Ar
     return None if time is None else [read_times(table, time)] * len(indices)
 
 
-def read_columns(table: Table, chosen: Sequence[tuple[int, str]], time: int | None) -> Columns:
-    """Read the numbers of the `chosen` columns, oldest first, and find what breaks the record."""
+def read_columns(
+    table: Table, chosen: Sequence[tuple[int, str]], time: int | None, gaps: bool = False
+) -> Columns:
+    """Read the numbers of the `chosen` columns, oldest first, and find what breaks the record.
+
+    With `gaps`, a missing value does not.
+    """
     indices, names = [index for index, _ in chosen], column_names(chosen)
     clocks, signals = clocks_of(table, indices, time), [table.numbers(j) for j in indices]
     times, dt, faults = None, table.stated_dt(indices), {}
@@ -98,6 +103,8 @@ def read_columns(table: Table, chosen: Sequence[tuple[int, str]], time: int | No
                 faults[int(row)] += ", or else a change of the clock to daylight saving time"
         values[np.isnan(times)] = np.nan
     missing = np.isnan(values)
+    if gaps:
+        missing &= times is not None and np.isnan(times)[:, None]
     for row in np.flatnonzero(missing.any(axis=1)):
         untimed = time is not None and times is not None and np.isnan(times[row])
         name = table.names[time or 0] if untimed else names[missing[row].argmax()]

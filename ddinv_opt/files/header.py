@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from .cells import is_missing, is_number, is_value, is_words, to_number
 from .names import is_step_name, is_unit
@@ -21,13 +22,15 @@ class Header:
     """`first` is the first row of data, and `valued` are the columns of numbers or moments.
 
     `names` holds every row that could name the columns, the likeliest first. `doubt` says
-    why the row above the data might be a sample after all.
+    why the row above the data might be a sample after all. `sparse` are the rows just above it
+    that are empty in the `valued` columns and have no words.
     """
 
     first: int
     valued: tuple[int, ...]
     names: tuple[Row, ...]
     doubt: str = ""
+    sparse: tuple[Row, ...] = ()
 
 
 def find_header(rows: Sequence[Row]) -> Header | None:
@@ -67,7 +70,9 @@ def find_header(rows: Sequence[Row]) -> Header | None:
         doubt = "has a number among its text"
     if i and list(rows[i - 1]) == [""]:
         doubt = "is an empty cell"
-    return Header(i, valued, tuple(rows[k] for k in options), doubt)
+    sparse = takewhile(lambda row: not any(map(is_words, row)), rows[:i][::-1])
+    names = tuple(rows[k] for k in options)
+    return Header(i, valued, names, doubt, tuple(row for row in sparse if len(row))[::-1])
 
 
 def stated_step(rows: Sequence[Row]) -> float | None:

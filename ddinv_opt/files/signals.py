@@ -17,6 +17,7 @@ from .names import matches
 from .table import Table
 
 _REMEDY = "Give a value for every sample."
+_FREE = " To leave an output free there, give it <output>_emphasis 0 in --bounds."
 
 
 def read_signal(
@@ -61,7 +62,7 @@ def read_signal(
         )
     time = table.evident_time(index for index, _ in chosen) if timed else None
     columns = read_columns(table if timed else replace(table, clocks={}), chosen, time)
-    columns.require_unbroken(_REMEDY)
+    columns.require_unbroken(_REMEDY + _FREE * (argument == "--reference"))
     require_sample_time(columns.dt, dt, str(path))
     return columns
 

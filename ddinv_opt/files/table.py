@@ -6,7 +6,7 @@ import contextlib
 import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,7 +34,8 @@ class Table:
     are names that stand for several columns. `mark` is the decimal mark, if the file shows it.
     `notes` are doubts about the layout, and `empty_rows` lie between rows of data. `clocks` are the
     times of columns that bring their own. `labels` stand for names in a listing, and `remark`
-    says there what else the file holds.
+    says there what else the file holds. `above` and `below` are the rows beside the data that have
+    too few values to pass for samples.
     """
 
     source: str
@@ -50,6 +51,8 @@ class Table:
     clocks: Mapping[int, Array] = field(default_factory=dict)
     labels: Sequence[str] = ()
     remark: str = ""
+    above: Sequence[Sequence[str]] = ()
+    below: int = 0
 
     @property
     def names(self) -> list[str]:
@@ -146,6 +149,19 @@ class Table:
         values[np.isinf(values)] = np.nan
         return values
 
+    def with_empty_rows(self) -> Table:
+        """Return the table for a reader to whom an empty cell is a value like any other."""
+        if not (self.above or self.below or len(self.empty_rows)):
+            return self
+        rows = np.union1d(self.rows, np.array(self.empty_rows, int))
+        before, after = np.arange(-len(self.above), 0), 1 + np.arange(self.below)
+        rows = np.concatenate([rows[0] + before, rows, rows[-1] + after])
+        columns = [np.full(len(rows), np.nan, object) for _ in self.columns]
+        for j, column in enumerate(columns):
+            column[np.searchsorted(rows, self.rows)] = self.columns[j]
+            column[: len(before)] = [row[j] if j < len(row) else "" for row in self.above]
+        return replace(self, columns=columns, rows=rows, empty_rows=(), above=(), below=0)
+
     def place(self, row: int, index: int) -> str:
         return f"{self.source}, row {self.rows[row]}, column {self.names[index]!r}"
 
@@ -182,14 +198,16 @@ def from_frame(source: str, frame: Any, header: Header, **details: Any) -> Table
     spellings = [[*row, *[""] * frame.shape[1]][: frame.shape[1]] for row in spellings]
     used = frame.notna().any().to_numpy() | [bool(name) for name in next(iter(spellings), [""])]
     keep = range(int(used.argmax()), len(used) - int(used[::-1].argmax()))
-    empty = [row for row in details.pop("empty_rows", ()) if rows[0] < row < rows[-1]]
+    empty = details.pop("empty_rows", ())
     return Table(
         source,
         [frame.iloc[:, j].to_numpy() for j in keep],
         rows,
         [row[keep.start : keep.stop] for row in spellings],
         notes=notes,
-        empty_rows=empty,
+        empty_rows=[row for row in empty if rows[0] < row < rows[-1]],
+        above=[row[keep.start :] for row in header.sparse],
+        below=sum(row > rows[-1] for row in empty),
         **details,
     )
 

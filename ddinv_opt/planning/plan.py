@@ -210,7 +210,7 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned", plan._bounds)
     outputs = replace(outputs, margin=plan.y_margin)
     title = "Planned input and predicted output"
-    reference = where_it_counts(plan.reference, plan._layout.emphasis)
+    reference = where_it_counts(plan.reference, emphasis_of(plan))
     return tracking_figure(title, outputs, reference, inputs, design.dt, times, live)
 
 
@@ -273,6 +273,10 @@ def limits_of(plan: Plan, rows: int) -> list[Limits]:
     """Return the limits on u, du and y, with the bounds on the plan's first `rows` samples."""
     sets = plan._layout.design.sets
     return [limits.within(plan._bounds, kind, slice(rows)) for kind, limits in enumerate(sets)]
+
+
+def emphasis_of(plan: Plan) -> Array | None:
+    return plan._layout.emphasis
 
 
 def design_of(plan: Plan) -> Design:
