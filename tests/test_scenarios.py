@@ -13,6 +13,8 @@ LARGEST_ERROR = {
     "four_tank": 3e-3,
     "afti16": 1e-3,
     "known_disturbance": 1.0,
+    "comfort_band": 0.05,
+    "pick_and_place": 0.01,
     "trials": 5e-5,
     "python_control": 1e-3,
 }
