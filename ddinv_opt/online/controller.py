@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import deque
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -323,12 +323,6 @@ def parts_of(controller: Controller) -> Parts:
     if not isinstance(controller, Controller):
         raise DataError(f"controller is a {type(controller).__name__}; pass Controller(tracker).")
     memory = controller._memory
-
-    def step_from(progress: Progress, *arguments: Any, **options: Any) -> Progress:
-        controller._progress = progress
-        controller.step(*arguments, **options)
-        return progress
-
     return Parts(
         controller,
         controller._tracker.behavior,
@@ -338,5 +332,13 @@ def parts_of(controller: Controller) -> Parts:
         controller._feedthrough,
         not controller._raises,
         controller._progress or Progress(memory.start(None, None)),
-        step_from,
+        partial(_step_from, controller),
     )
+
+
+def _step_from(
+    controller: Controller, progress: Progress, *arguments: Any, **options: Any
+) -> Progress:
+    controller._progress = progress
+    controller.step(*arguments, **options)
+    return progress

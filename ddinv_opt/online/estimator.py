@@ -32,7 +32,7 @@ class InputEstimator:
     """
 
     def __init__(self, behavior: Behavior, *, delay: int | None = None) -> None:
-        self._model = model_of(behavior)
+        self._behavior, self._model = behavior, model_of(behavior)
         self._lagged = LaggedInput(self._model, input_smoother, delay)
 
     @property

@@ -30,10 +30,20 @@ class LaggedInput:
         self._gains = np.pad(gains, ((0, (self.delay + 1) * model.m - len(gains)), (0, 0)))
         self._fed = np.pad(model.dynamics.K, ((0, model.m), (0, 0)))
         self._z, self._recent = np.empty(0), np.empty(0)
+        self.surprise = np.zeros(model.p)
 
     @property
     def started(self) -> bool:
         return len(self._z) > 0
+
+    @property
+    def state(self) -> Array:
+        """All that it remembers, as one vector."""
+        return np.append(self._z, self._recent)
+
+    @state.setter
+    def state(self, value: Array) -> None:
+        self._z, self._recent = np.split(value.copy(), [self.model.dynamics.n + self.model.m])
 
     def start(self, history: Array, earlier: Array) -> None:
         """Begin after `history`, given the unknown part of the `earlier` inputs, oldest first."""
@@ -45,7 +55,7 @@ class LaggedInput:
     def measure(self, y: Array) -> Array:
         """Take y(k), less any direct effect of a known input, and return the estimate."""
         smoother, z, m = self.smoother, self._z, self.model.m
-        surprise = y - smoother.H @ z - self.model.dynamics.d
+        self.surprise = surprise = y - smoother.H @ z - self.model.dynamics.d
         recent = np.concatenate((z[-m:], self._recent)) + self._gains @ surprise
         self._z = smoother.F @ z + smoother.drive + self._fed @ y + smoother.gain @ surprise
         self._recent = recent[:-m]

@@ -41,7 +41,7 @@ class Memory:
     def __init__(self, model: Model, bandwidth: float | None, feedthrough: bool) -> None:
         dyn, scaling = model.dynamics, model.scaling
         m, p, n, past = model.m, model.p, dyn.n, model.past
-        self._model, self._offsets = model, Offsets.of(model, bandwidth) if bandwidth else None
+        self._model, self.offsets = model, Offsets.of(model, bandwidth) if bandwidth else None
         middle, end = 1 + past * m, 1 + past * (m + p)
         self.history, self.y, self.u = slice(end), slice(end, end + p), slice(end + p, end + p + m)
         self.last_u, self.last_y = slice(middle - m, middle), slice(end - p, end)
@@ -67,9 +67,9 @@ class Memory:
         y = (part(self.y) - np.outer(scaling.y_center, one)) / scaling.y_unit[:, None]
         window_state = np.pad(model.to_state, ((0, 0), (0, self.size - end)))
         own, state, gain, effect = dyn, window_state, model.gain, np.zeros((m + p, 0))
-        if self._offsets is not None:
-            own, state = self._offsets.dynamics, part(self.estimate)
-            gain, effect = own.K, self._offsets.effect
+        if self.offsets is not None:
+            own, state = self.offsets.dynamics, part(self.estimate)
+            gain, effect = own.K, self.offsets.effect
         predicted = own.C @ state + own.D @ u + np.outer(own.d, one)
         self.to_output = predicted * scaling.y_unit[:, None] + np.outer(scaling.y_center, one)
         self.to_estimate = own.A @ state + own.B @ u + np.outer(own.f, one) + gain @ (y - predicted)
@@ -86,7 +86,7 @@ class Memory:
         """Return the vector after a caller's past."""
         model, vector = self._model, np.zeros(self.size)
         vector[self.history] = history = model.history(u_past, y_past)
-        if self._offsets is not None:
+        if self.offsets is not None:
             u, y = model.split(history)
             if u_past is not None and y_past is not None:
                 u, y = (
@@ -94,7 +94,7 @@ class Memory:
                     for signal, name in ((u_past, "u_past"), (y_past, "y_past"))
                 )
             rows = min(len(u), len(y))
-            vector[self.estimate] = self._offsets.after(
+            vector[self.estimate] = self.offsets.after(
                 model.scaling.scale_u(u[-rows:]), model.scaling.scale_y(y[-rows:])
             )
         return vector
@@ -102,7 +102,7 @@ class Memory:
     def advanced(self, vector: Array) -> Array:
         """Return the vector one sample later. Its y(k) and u(k) are still the old ones."""
         later = vector.take(self._older)
-        if self._offsets is not None:
+        if self.offsets is not None:
             later[self.estimate] = self.to_estimate.dot(vector)
         return later
 

@@ -49,7 +49,7 @@ class DisturbanceObserver:
         input_set: Box | Polytope | None = None,
         feedthrough: bool = False,
     ) -> None:
-        self._model = model = model_of(behavior)
+        self._behavior, self._model = behavior, (model := model_of(behavior))
         if not isinstance(smoothing, float | numbers.Real) or not 0 <= float(smoothing) < 1:
             raise DataError(f"smoothing is {smoothing!r}; give a pole from 0 up to, but not, 1.")
         require_feedthrough_flag(model, feedthrough)
@@ -91,17 +91,8 @@ class DisturbanceObserver:
         if not lagged.started:
             self.reset()
 
-        # Before the first step, the past already holds both u(k-1) and y(k-1).
-        estimate = np.zeros(len(wanted))
-        if self._last is not None and sent is not None:
-            before = scaling.scale_u(sent)
-            if self._feedthrough:
-                estimate = lagged.measure(measured - self._model.dynamics.D @ before)
-            lagged.add_known(before)
-        if not self._feedthrough:
-            estimate = lagged.measure(measured)
-        self._disturbance += (1 - self._smoothing) * (estimate * scaling.u_unit - self._disturbance)
-
+        before = None if self._last is None or sent is None else scaling.scale_u(sent)
+        self._estimate(measured, before)
         u, level = wanted - self._disturbance, self._actuators.level
         if level.excess(u).max(initial=0.0) > 0:
             u = (
@@ -111,6 +102,18 @@ class DisturbanceObserver:
             )
         self._last = u
         return u.copy()
+
+    def _estimate(self, measured: Array, before: Array | None) -> None:
+        """Take in the scaled y and u(k-1). Before the first step, the past already holds that."""
+        lagged, model, estimate = self._lagged, self._model, np.zeros(self._model.m)
+        if before is not None:
+            if self._feedthrough:
+                estimate = lagged.measure(measured - model.dynamics.D @ before)
+            lagged.add_known(before)
+        if not self._feedthrough:
+            estimate = lagged.measure(measured)
+        wanted = estimate * model.scaling.u_unit
+        self._disturbance += (1 - self._smoothing) * (wanted - self._disturbance)
 
 
 def _random_walk_smoother(model: Model) -> Smoother:

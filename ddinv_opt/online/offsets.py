@@ -19,6 +19,7 @@ WEAK = 1e-4
 USUAL_SIZE = 0.3
 # A past is steady if it stays within this many noise levels of its mean.
 STEADY_NOISE = 4.0
+STILL_INPUT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,22 @@ class Offsets:
 
     def after(self, u: Array, y: Array) -> Array:
         """Return the state and disturbances that best explain a scaled past of any length."""
-        model, dyn, p = self.model, self.dynamics, self.model.p
-        spread = noise_root(model)
-        still = STEADY_NOISE * np.linalg.norm(spread, axis=1)
-        if np.abs(u - u[-1]).max() < 1e-9 and (np.abs(y - y.mean(axis=0)) < still).all():
-            steady = dyn.predictor()
-            drive = steady.B @ u[-1] + dyn.K @ y.mean(axis=0) + steady.f
-            return np.linalg.lstsq(np.eye(dyn.n) - steady.A, drive, rcond=None)[0]
+        steady = np.abs(u - u[-1]).max() < STILL_INPUT
+        if steady and (np.abs(y - y.mean(axis=0)) < self.still_output).all():
+            return self.after_still(u, y)
+        return self.after_moving(u, y)
 
+    @property
+    def still_output(self) -> Array:
+        return STEADY_NOISE * np.linalg.norm(noise_root(self.model), axis=1)
+
+    def after_still(self, u: Array, y: Array) -> Array:
+        steady = self.dynamics.predictor()
+        drive = steady.B @ u[-1] + steady.K @ y.mean(axis=0) + steady.f
+        return np.linalg.lstsq(np.eye(steady.n) - steady.A, drive, rcond=None)[0]
+
+    def after_moving(self, u: Array, y: Array) -> Array:
+        model, dyn, p, spread = self.model, self.dynamics, self.model.p, noise_root(self.model)
         # With the plant's own gain the disturbances stay constant, so least squares finds them.
         fixed = replace(dyn, K=np.pad(model.dynamics.K, ((0, p), (0, 0)))).predictor()
         state, errors = np.zeros(dyn.n), np.empty_like(y)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from ..arrays import Array
 from ..behavior.behavior import Behavior
 from ..planning.condensed import Condensed
+from ..planning.plan import Status
 from .memory import Memory, Progress
 from .targets import SteadyInput
 
@@ -35,3 +37,16 @@ class Parts:
         if self.feedthrough:
             vector[self.memory.y] = self.memory.to_output @ vector
         return self.memory.advanced(vector)
+
+
+class Portable(ABC):
+    """A controller that runs elsewhere, and that `simulate` takes in place of a `Controller`."""
+
+    @property
+    @abstractmethod
+    def status(self) -> Status | None:
+        """That of the last step."""
+
+    @abstractmethod
+    def _parts(self) -> Parts:
+        """Return what it is made of, as it stands."""

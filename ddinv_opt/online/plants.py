@@ -14,6 +14,7 @@ from ..behavior.behavior import Behavior, record_of
 from ..errors import DataError
 from ..experiment import require_sample_time
 from ..model.dynamics import Dynamics, powers
+from ..model.model import Model
 from ..planning.design import Design
 
 
@@ -41,8 +42,7 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
         model = record_of(plant).model
         _require_alike(design, model.m, model.p, plant.dt)
         more = ((max(model.past - own.past, 0), 0), (0, 0))
-        state = model.to_state @ model.history(np.pad(u, more, "edge"), np.pad(y, more, "edge"))
-        return _linear(model.dynamics, state, model.scaling.center, model.scaling.unit)
+        return as_logged(model, model.history(np.pad(u, more, "edge"), np.pad(y, more, "edge")))
     control = sys.modules.get("control")
     if control is None or not isinstance(plant, control.InputOutputSystem):
         raise DataError(
@@ -69,6 +69,12 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
     for row in u:
         state = A @ state + B @ row
     return _linear(dyn, state, point, np.ones(len(point)))
+
+
+def as_logged(model: Model, history: Array) -> StandIn:
+    """Return the learnt plant after a history."""
+    scaling = model.scaling
+    return _linear(model.dynamics, model.to_state @ history, scaling.center, scaling.unit)
 
 
 def _linear(dyn: Dynamics, state: Array, center: Array, unit: Array) -> StandIn:

@@ -15,8 +15,8 @@ from ..arrays import Array, as_count, as_trajectory, frozen
 from ..errors import DataError
 from ..planning.bounds import ARGUMENTS, Bounds, Pair, bounds_for, checked
 from ..planning.design import Design
-from ..planning.plan import Status
 from .controller import Controller, parts_of
+from .parts import Portable
 from .plants import stand_in
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def draw_run(run: Run, times: Array | None = None, live: bool = False) -> Figure
 
 
 def simulate(
-    controller: Controller,
+    controller: Controller | Portable,
     reference: ArrayLike,
     *,
     plant: Any = None,
@@ -88,6 +88,7 @@ def simulate(
 
     Parameters
     ----------
+    controller : Controller, or what `Exported.load` makes of one
     reference : (rows, p) array_like
     plant : Behavior or discrete python-control system, optional
         Default: the controller's own behavior. It starts from the controller's past. A linear
@@ -101,9 +102,8 @@ def simulate(
     seed : int
         Of the noise.
     """
-    parts = parts_of(
-        copy.deepcopy(controller) if isinstance(controller, Controller) else controller
-    )
+    own = copy.deepcopy(controller) if isinstance(controller, Controller | Portable) else controller
+    parts = own._parts() if isinstance(own, Portable) else parts_of(own)
     design, model = parts.core.design, parts.core.design.model
     wanted, start = design.reference(reference), parts.coming()
     rows = len(wanted)
@@ -139,7 +139,7 @@ def simulate(
         begun = time.perf_counter()
         u[k] = worker.step(last, wanted[ahead], **options)
         seconds[k] = time.perf_counter() - begun
-        status.append((worker.plan.status if worker.plan else Status.FALLBACK).value)
+        status.append(str((worker if isinstance(worker, Portable) else worker.plan).status))
         if parts.feedthrough:
             last = y[k] = rig.output(u[k] + loads[k]) + errors[k]
         rig.advance(u[k] + loads[k])

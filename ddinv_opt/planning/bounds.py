@@ -169,9 +169,27 @@ def bounds_for(design: Design, samples: int, pairs: Sequence[Pair | None]) -> Bo
 
 
 def checked(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
+    """Return the bounds of `shaped`, after checking their values too."""
+    (lower, upper), limits = shaped(design, kind, pair, rows), design.sets[kind]
+    argument, names = ARGUMENTS[kind], limits.channels
+    highest, lowest = limits.reach(FAR) * [[1], [-1]]
+    for wrong, problem in (
+        (np.isnan(lower) | np.isnan(upper), "have a NaN{}. Use None or an infinity for no bound"),
+        (lower > upper, "are crossed{}. Swap or widen them"),
+        ((lower > highest) | (upper < lowest), "are too far from the log{}. Check their units"),
+    ):
+        for row, j in np.argwhere(wrong)[:1].tolist():
+            place = (
+                f" on {names[j]!r} at row {row}: lower {lower[row, j]:g}, upper {upper[row, j]:g}"
+            )
+            raise DataError(f"{argument} {problem.format(place)}.")
+    return lower, upper
+
+
+def shaped(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
     """Return a caller's lower and upper bounds with `rows` rows and a column for every channel."""
-    argument, limits = ARGUMENTS[kind], design.sets[kind]
-    names = design.output_names if kind == OUTPUT else design.input_names
+    argument = ARGUMENTS[kind]
+    names = design.sets[kind].channels
     covered = np.arange(len(names)) if kind == OUTPUT else design.chosen
     if isinstance(pair, Box):
         pair = pair.bounds(len(covered), argument)
@@ -184,17 +202,6 @@ def checked(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Arr
         hold(_side(value, f"{argument} ({side})", none, covered, len(names)), rows)
         for value, side, none in zip(pair, ("lower", "upper"), (-np.inf, np.inf), strict=True)
     )
-    highest, lowest = limits.reach(FAR) * [[1], [-1]]
-    for wrong, problem in (
-        (np.isnan(lower) | np.isnan(upper), "have a NaN{}. Use None or an infinity for no bound"),
-        (lower > upper, "are crossed{}. Swap or widen them"),
-        ((lower > highest) | (upper < lowest), "are too far from the log{}. Check their units"),
-    ):
-        for row, j in np.argwhere(wrong)[:1].tolist():
-            place = (
-                f" on {names[j]!r} at row {row}: lower {lower[row, j]:g}, upper {upper[row, j]:g}"
-            )
-            raise DataError(f"{argument} {problem.format(place)}.")
     return lower, upper
 
 

@@ -35,6 +35,12 @@ class Extras:
     def __bool__(self) -> bool:
         return self.cost is not None or self.constraints is not None
 
+    @property
+    def names(self) -> list[str]:
+        """The arguments that were given."""
+        terms = {"extra_cost": self.cost, "extra_constraints": self.constraints}
+        return [name for name, term in terms.items() if term is not None]
+
     def on(self, design: Design, u: Any, y: Any, samples: int, shown: int) -> Terms:
         """Return the terms for the `shown` ones among the samples of a scaled, flat `u` and `y`."""
         if not self:

@@ -51,6 +51,7 @@ class Paths(Symbolic):
     ) -> None:
         design, samples, model = layout.design, layout.samples, layout.design.model
         self.solver, self.budget, self.cautious = solver, budget, cautious
+        self.extra_names = extras.names
         self._layout, self._steadied = layout, steadied
         self._ending = np.zeros((0, model.dynamics.n + model.m)) if ending is None else ending
         finals = len(self._ending if design.settled is None else design.settled)

@@ -105,11 +105,16 @@ def state_problem(
         if soft and kind == OUTPUT:
             give = paths.variable(len(used) * len(limits))
             problem.squares.append(give)
-            problem.linear.append(GIVE_PRICE * (1 + lasting) * give)
+            problem.linear.append(give_price(design, samples) * give)
             problem.nonpositive.insert(0, -1.0 * give)
             excess -= give
         problem.nonpositive.append(excess)
     return problem
+
+
+def give_price(design: Design, samples: int) -> float:
+    """Return the price of giving way. It outweighs the cost of a steady end too."""
+    return GIVE_PRICE * (1 + design.lasting(samples))
 
 
 def _taken(design: Design, kind: int, samples: int, used: Array) -> Any:

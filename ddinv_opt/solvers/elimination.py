@@ -36,6 +36,7 @@ class DenseQP:
 
     E, L and X are sparse. Only the first `live` rows of G are nonzero. `source` is each row's index
     among the conic problem's inequalities, or -1 for a condition under which its equalities agree.
+    The conic problem's cost is `scale` times this one.
     """
 
     H: Array
@@ -47,6 +48,7 @@ class DenseQP:
     X: Any
     live: int
     source: Array
+    scale: float
 
 
 def eliminate(conic: Conic, span: Span, outputs: Any) -> DenseQP:
@@ -104,7 +106,7 @@ def eliminate(conic: Conic, span: Span, outputs: Any) -> DenseQP:
     Z, through_g = on_x @ T[:wanted], sp.coo_array(on_g @ N[:free])
     Z[through_g.row, through_g.col] += through_g.data
     L, source = scaled @ conic.limit_map[split:], np.append(order, np.full(conditions, -1))
-    return DenseQP(H, F.T, G, E, L, Z, X + on_x @ S[:wanted], int(live.sum()), source)
+    return DenseQP(H, F.T, G, E, L, Z, X + on_x @ S[:wanted], int(live.sum()), source, float(size))
 
 
 def spanned(conic: Conic, span: Span) -> Conic:

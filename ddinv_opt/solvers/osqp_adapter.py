@@ -19,7 +19,6 @@ TOLERANCE = 1e-3
 CHECK_EVERY = 10
 # OSQP takes 1e30 for infinity, and ignores an update that goes beyond it.
 LARGEST = 1e29
-INTERRUPTED = int(osqp.SolverStatus.OSQP_SIGINT)
 
 
 class Osqp:
@@ -59,7 +58,7 @@ class Osqp:
         # Setting both iterates also clears whatever a failed solve left behind.
         self._workspace.warm_start(x=z, y=weights)
         result = self._workspace.solve(raise_error=False)
-        if self._interrupted() or getattr(result.info, "status_val", 0) == INTERRUPTED:
+        if self._interrupted() or getattr(result.info, "status", "") == "interrupted":
             # OSQP has taken a Ctrl-C for itself. Hand it to the handler that it was meant for.
             signal.raise_signal(signal.SIGINT)
         meter.iterations += result.info.iter

@@ -42,7 +42,7 @@ class Products:
         self._qp, self._leading, size = qp, leading, len(qp.H)
         entries = (size + qp.live + len(qp.Z)) * (size + qp.F.shape[1])
         self.small = size <= LARGE and entries <= MOST_ENTRIES
-        self.W, self._F, self.sloped = _by_cholesky(qp) if size > LARGE else _by_eigenvalues(qp)
+        self.W, self._F, self.sloped = _by_cholesky(qp) if size > LARGE else by_eigenvalues(qp)
 
     @cached_property
     def M(self) -> Array:
@@ -100,10 +100,10 @@ def _outputs(Z: Array, X: Array, point: Array) -> Array:
     return Z @ point[: Z.shape[1]] + X @ point[Z.shape[1] :]
 
 
-def _by_eigenvalues(qp: DenseQP) -> tuple[Array, Array, bool]:
+def by_eigenvalues(qp: DenseQP, share: float = CURVATURE_FLOOR) -> tuple[Array, Array, bool]:
     """Return W and W' F. Only the flat directions are lifted, and their round-off is cleared."""
     values, vectors = np.linalg.eigh(qp.H)
-    floor = CURVATURE_FLOOR * max(values.max(initial=0.0), 1.0)
+    floor = share * max(values.max(initial=0.0), 1.0)
     pull, flat = vectors.T @ qp.F, values < floor
     pull[flat] *= np.abs(pull[flat]) > 1e-14 * np.abs(pull).max(axis=0, initial=0.0)
     roots = np.sqrt(np.maximum(values, floor))
@@ -117,7 +117,7 @@ def _by_cholesky(qp: DenseQP) -> tuple[Array, Array, bool]:
     lifted[np.diag_indices_from(lifted)] += floor
     factor, failed = dpotrf(lifted, overwrite_a=True)
     if failed:
-        W, _, sloped = _by_eigenvalues(qp)
+        W, _, sloped = by_eigenvalues(qp)
         return W, qp.F, sloped
     sloped = np.abs(qp.F[np.diag(qp.H) < floor]).max(initial=0.0) > 1e-4
     return dtrtri(factor, overwrite_c=True)[0], qp.F, bool(sloped)
