@@ -19,6 +19,7 @@ _HOMES = {
     "DdinvWarning": "errors",
     "DisturbanceObserver": "online.observer",
     "Experiment": "experiment",
+    "Exported": "export.exported",
     "InfeasibleError": "errors",
     "InputEstimator": "online.estimator",
     "Margins": "online.margins",
@@ -32,6 +33,7 @@ _HOMES = {
     "UnstableInverseError": "errors",
     "Validation": "behavior.validation",
     "excitation": "planning.excitation",
+    "export_c": "export.exported",
     "feedforward": "planning.feedforward",
     "invert": "planning.inversion",
     "read_experiment": "files.logs",
@@ -55,6 +57,8 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .errors import SolverError as SolverError
     from .errors import UnstableInverseError as UnstableInverseError
     from .experiment import Experiment as Experiment
+    from .export.exported import Exported as Exported
+    from .export.exported import export_c as export_c
     from .files.logs import read_experiment as read_experiment
     from .files.logs import read_experiments as read_experiments
     from .model.bases import Basis as Basis

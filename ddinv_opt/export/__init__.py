@@ -1,0 +1,1 @@
+"""C templates, and the numbers that fill them."""

@@ -1,0 +1,63 @@
+"""What the header says of an export, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..behavior.behavior import Behavior, model_of
+from ..online.filters import Filter
+from ..online.parts import Parts
+from ..planning.limits import Limits
+
+
+def about_controller(parts: Parts) -> list[str]:
+    design, samples = parts.core.design, parts.core.samples
+    features = [f"a horizon of {samples - design.model.delay} samples"]
+    if design.starts is not None:
+        features.append(f"moves at samples {', '.join(map(str, design.starts))}")
+    features += ["a steady end"] * (design.settled is not None)
+    features += ["offset-free action"] * (parts.memory.offsets is not None)
+    features.append(f"output limits that {'give way' if design.soft_outputs else 'are hard'}")
+    return [
+        f"A predictive controller, learnt from a log. It has {'; '.join(features)}.",
+        f"While no limit binds, the loop stands {parts.controller.margins}.",
+        *_channels(parts.behavior, design.known.tolist()),
+        *_limits(design.sets),
+    ]
+
+
+def about_filter(own: Filter) -> list[str]:
+    if own.actuators is None:
+        return ["An estimator of a plant's inputs from its outputs.", *_channels(own.behavior, [])]
+    opening = "A disturbance observer: it makes a loaded plant act as if it received the command."
+    return [opening, *_channels(own.behavior, []), *_limits([own.actuators.level])]
+
+
+def _channels(behavior: Behavior, known: Sequence[int]) -> list[str]:
+    scaling, dt = model_of(behavior).scaling, behavior.dt
+    lines = [
+        "",
+        f"Sample time: {f'{dt:.9g}' if dt else 'that of the log'}. Call it once per sample.",
+        "",
+        "Channels. Each is in the units of its column in the log, which had this mean and spread:",
+    ]
+    places = [f"u[{j}]" for j in range(scaling.m)] + [f"y[{j}]" for j in range(len(scaling.y_unit))]
+    for j, name in enumerate(behavior.input_names + behavior.output_names):
+        role = ", known" * (j in known)
+        lines.append(
+            f"  {places[j]} {name!r}{role}: {scaling.center[j]:.6g}, {scaling.unit[j]:.3g}"
+        )
+    return lines
+
+
+def _limits(sets: Sequence[Limits]) -> list[str]:
+    lines = []
+    for limits in sets:
+        for name, row, bound, slot in zip(
+            limits.names, limits.A, limits.b, limits.slots, strict=True
+        ):
+            numbers = ", ".join(f"{value:g}" for value in np.ravel(row))
+            lines.append(f"  {name}" + f": [{numbers}] times it <= {bound:g}" * bool(slot < 0))
+    return ["", "Limits:" if lines else "Limits: none.", *lines]

@@ -1,0 +1,35 @@
+/* ---- The limits on one sample's inputs. Each set has a row per channel, then its polytope. ---- */
+
+static int withinRows(const real *limit, int rows, const real *before, const real *u)
+{
+    real signals[2 * CHOSEN];
+    copy(signals, before, CHOSEN);
+    copy(signals + CHOSEN, u, CHOSEN);
+    for (int row = 0; row < rows; row++) {
+        real value = rowTimes(&nearby.rows, row, signals), slack = 4 * TIGHT * (1 + magnitude(value));
+        if (!(value <= limit[2 * row] + slack && -value <= limit[2 * row + 1] + slack)) return 0;
+    }
+    return 1;
+}
+
+/* Sets u to the input nearest to `point` that satisfies the rows: those on the level, and then any
+ * on the change from `before`. Returns 0 if there is none. */
+static int nearest(name_work *work, const real *limit, int rows, const real *before,
+                   const real *point, real *u)
+{
+    real offset[2 * CHOSEN] = {0};
+    Solver s = solverFor(&nearby, work, point, offset, limit, rows, 2 * CHOSEN);
+
+    copy(offset, before, CHOSEN);
+    /* From an absurd point, round-off may be larger than the set. */
+    if (solve(&s, 0, 0) != Solved || !withinRows(limit, LEVELROWS, before, work->signals + CHOSEN))
+        return 0;
+    copy(u, work->signals + CHOSEN, CHOSEN);
+    return 1;
+}
+
+/* Sets u to the point of the input set that is nearest to `point`. This cannot fail. */
+static void intoSet(name_work *work, const real *point, real *u)
+{
+    if (!nearest(work, setLimits, LEVELROWS, point, point, u)) copy(u, inside, CHOSEN);
+}

@@ -1,0 +1,53 @@
+typedef enum {
+    NAME_OPTIMAL,     /* The optimum, within every limit. */
+    NAME_SOFTENED,    /* The optimum, but the output limits had to give way. */
+    /* With each of these, the input is the next of the last good plan, or else the last one held. */
+    NAME_INFEASIBLE,  /* The hard limits conflict. */
+    NAME_UNFINISHED,  /* No answer passed the check within NAME_MAX_ITERATIONS. */
+    NAME_BAD_ARGUMENT /* Crossed bounds, or a NaN or an absurd value in anything but y. */
+} name_status;
+
+/* Limits for one step, on top of those above. A side that is NULL or infinite is none. */
+typedef struct {
+    const name_real *lower, *upper;
+    int rows;
+} name_bounds;
+
+/* Start from all zeros, and set what you use. Signals are row after row, and row 0 is now. The last
+ * row is held, and rows beyond NAME_SAMPLES are not read. */
+typedef struct {
+    const name_real *y;         /* NAME_OUTPUTS values. A NaN or an absurd one counts as missing. */
+    const name_real *reference; /* NAME_OUTPUTS columns. */
+    int reference_rows;
+    const name_real *applied;   /* NAME_INPUTS values: the last input, if not the one returned. */
+    const name_real *known;     /* NAME_KNOWN columns: the future of the known inputs. */
+    int known_rows;
+    const name_real *input_reference; /* A column per chosen input. NULL is zero. */
+    int input_reference_rows;
+    name_bounds input_bounds, rate_bounds; /* A column per chosen input. */
+    name_bounds output_bounds;             /* NAME_OUTPUTS columns. */
+} name_inputs;
+
+/* @work */
+
+/* One controller. It holds no pointer, so it can be copied. */
+typedef struct {
+    int iterations;                      /* Of the last step. */
+    unsigned char missing[NAME_OUTPUTS]; /* Which outputs the last step had to predict. */
+    /* The rest is private. */
+    name_real memory[NAME_MEMORY], ahead[NAME_SAMPLES * (NAME_INPUTS - NAME_KNOWN)];
+    name_real origin[NAME_MOST_VARIABLES], offset[NAME_SIGNALS], limit[2 * NAME_ROWS];
+    int fresh, planned, rowsSet, guesses, guess[NAME_MOST_VARIABLES];
+    name_work work;
+} name_state;
+
+/* Starts the controller as it stood when it was exported. */
+void name_init(name_state *state);
+
+/* Takes over a plant whose last NAME_PAST samples, oldest first, end at k-1. If either is NULL or
+ * has a NaN, the plant is taken to be at rest. */
+void name_reset(name_state *state, const name_real *u_past, const name_real *y_past);
+
+/* Takes y(k), or with NAME_FEEDTHROUGH y(k-1), and writes the NAME_INPUTS values of u(k). Whatever
+ * the status, they are within the input limits. */
+name_status name_step(name_state *state, const name_inputs *in, name_real *u);

@@ -1,0 +1,10 @@
+/* The solver's workspace. The factors of `kept` constraints last from one step to the next. */
+typedef struct {
+    name_real w[NAME_MOST_VARIABLES], step[NAME_MOST_VARIABLES], spare[NAME_MOST_VARIABLES];
+    name_real column[NAME_MOST_VARIABLES], dual[NAME_MOST_VARIABLES];
+    name_real multipliers[NAME_MOST_VARIABLES];
+    name_real factors[NAME_MOST_VARIABLES * (NAME_MOST_VARIABLES + 1) / 2];
+    name_real signals[NAME_MOST_SIGNALS], give[NAME_MOST_GIVING];
+    int kept, active[NAME_MOST_VARIABLES];
+    unsigned char role[2 * NAME_MOST_ROWS];
+} name_work;

@@ -1,0 +1,61 @@
+"""Compiles an export with the host's C compiler, and loads it."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from functools import lru_cache
+from pathlib import Path
+
+from ..errors import DataError
+from .source import bridge
+
+# In ISO mode no product is fused with a sum, so that the host rounds as a board does.
+FLAGS = ("-std=c99", "-ffp-contract=off", "-O3", "-shared", "-fPIC")
+
+
+def find_compiler() -> list[str] | None:
+    """Return the command that CC names, or else one of the usual ones, if it is there."""
+    given = shlex.split(os.environ.get("CC", ""))
+    commands = [given] if given else [["cc"], ["gcc"], ["clang"]]
+    return next((command for command in commands if shutil.which(command[0])), None)
+
+
+def library(name: str, header: str, source: str) -> ctypes.PyDLL:
+    command = find_compiler()
+    if command is None:
+        raise DataError(
+            "No C compiler was found, and load() needs one. Install gcc or clang, or name yours in "
+            "the environment variable CC. The exported files are complete without it."
+        )
+    return _built(tuple(command), name, header, source)
+
+
+@lru_cache(maxsize=8)
+def _built(command: tuple[str, ...], name: str, header: str, source: str) -> ctypes.PyDLL:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        texts = {f"{name}.h": header, f"{name}.c": source, "_bridge.c": bridge(name)}
+        for file, text in texts.items():
+            Path(folder, file).write_text(text, "utf-8")
+        target = Path(folder, "export.so")
+        sources = [str(Path(folder, file)) for file in list(texts)[1:]]
+        try:
+            done = subprocess.run(
+                [command[0], *FLAGS, *command[1:], *sources, "-o", str(target), "-lm"],
+                capture_output=True,
+                text=True,
+                errors="replace",
+            )
+            if done.returncode:
+                raise OSError(done.stderr[-1000:].strip() or f"exit status {done.returncode}")
+            # A step takes less time than handing over the interpreter's lock would.
+            return ctypes.PyDLL(str(target))
+        except OSError as error:
+            raise DataError(
+                f"The C compiler {command[0]} gave no library that loads: {error}. Name a gcc or a "
+                "clang for this machine in the environment variable CC."
+            ) from None

@@ -1,0 +1,136 @@
+"""The numbers of a controller: its memory, its steady target, and what cannot be exported."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..arrays import Array
+from ..errors import DataError
+from ..model.model import Model
+from ..online.filters import affine
+from ..online.memory import Memory
+from ..online.offsets import STILL_INPUT
+from ..online.parts import Parts
+from ..solvers.products import LARGE
+from .plant import add_actuators, channel_tables, rows_of, split_past
+from .tables import Precision, Tables
+from .tracking import add_tracking
+
+# Iterations allowed per variable and per row. Cold starts take one or two.
+ITERATIONS = 5
+# A row that the steady state moves less than this share of the most cannot be moved.
+FIXED = 1e-9
+
+
+def controller_tables(parts: Parts, precision: Precision) -> Tables:
+    core, design = parts.core, parts.core.design
+    _require_exportable(parts)
+    tables, lift = channel_tables(design.model, precision), from_c(design.model, parts.memory)
+    on_outputs = rows_of(design.outputs, np.arange(design.model.p))[1]
+    add_actuators(tables, design.actuators, design.chosen, [on_outputs])
+    tables.counts(OUTPUTROWS=len(on_outputs))
+    tables.integers(chosen=design.chosen, known=design.known)
+    _add_memory(tables, parts, lift)
+    _add_target(tables, parts, lift)
+    add_tracking(tables, parts, lift)
+    size = tables.sizes["MOST_VARIABLES"] + tables.sizes["ROWS"]
+    tables.sizes |= {
+        "KNOWN": len(design.known),
+        "SAMPLES": core.samples,
+        "FEEDTHROUGH": parts.feedthrough,
+        "MEMORY": parts.memory.size,
+        "MAX_ITERATIONS": core.paths.budget.iterations or 100 + ITERATIONS * size,
+    }
+    return tables
+
+
+def _require_exportable(parts: Parts) -> None:
+    paths = parts.core.paths
+    if names := paths.extra_names:
+        raise DataError(
+            f"{' and '.join(names)} cannot be exported: the C has the sets, bounds and weights "
+            "alone. State the same with those, or keep this controller in Python."
+        )
+    if paths.budget.seconds is not None:
+        raise DataError("time_limit cannot be exported: the C has no clock. Give max_iterations.")
+    if (size := len(parts.core.engine.hard.program.qp.H)) > LARGE:
+        raise DataError(
+            f"This horizon cannot be exported: it has {size:,} free values, over the limit of "
+            f"{LARGE}. Shorten it, or give moves."
+        )
+
+
+def from_c(model: Model, memory: Memory) -> Array:
+    """Return the map to a memory's vector from the C's, which is scaled and has its 1 last."""
+    scaling = model.scaling
+
+    def spread(u: Array, y: Array, rest: float) -> Array:
+        signals = np.concatenate([np.tile(u, model.past), np.tile(y, model.past), y, u])
+        return np.pad(signals, (0, memory.size - 1 - len(signals)), constant_values=rest)
+
+    lift = np.roll(np.diag(np.append(spread(scaling.u_unit, scaling.y_unit, 1.0), 1.0)), 1, axis=0)
+    lift[1:, -1] = spread(scaling.u_center, scaling.y_center, 0.0)
+    return lift
+
+
+def to_c(lift: Array, vector: Array) -> Array:
+    return np.append((vector - lift[:, -1])[1:] / np.diag(lift, -1), 1.0)
+
+
+def _add_memory(tables: Tables, parts: Parts, lift: Array) -> None:
+    design, memory, progress = parts.core.design, parts.memory, parts.progress
+    model, offsets, scaling = design.model, memory.offsets, design.model.scaling
+    count, past = memory.estimate.stop - memory.estimate.start, memory.history.stop - 1
+    expected = memory.to_output @ lift
+    expected[:, -1] -= scaling.y_center
+    tables.say("From the memory to the expected y, and to the next estimate.")
+    tables.counts(ESTIMATES=count)
+    tables.sparse(
+        toOutput=expected / scaling.y_unit[:, None], toEstimate=(memory.to_estimate @ lift)[:count]
+    )
+
+    starts = [np.zeros((0, memory.size))] * 2
+    if offsets is not None:
+        starts = [
+            affine(lambda x, after=after: after(*split_past(model, x)), past)  # type: ignore[misc]
+            for after in (offsets.after_still, offsets.after_moving)
+        ]
+        starts = [M @ np.eye(memory.size)[[*range(past), -1]] for M in starts]
+    tables.say("From a past that is still, or is not, to the first estimate.")
+    tables.sparse(startStill=starts[0], startMoving=starts[1])
+    tables.numbers(STILLINPUT=max(STILL_INPUT, tables.precision.tight))
+    still = np.zeros(model.p) if offsets is None else offsets.still_output
+    tables.reals(stillOutput=np.maximum(still, tables.precision.tight))
+
+    tables.say("The controller as it stood.")
+    ahead = np.zeros((0, model.m)) if progress.ahead is None else progress.ahead
+    ahead = np.resize(ahead, (parts.core.samples * bool(ahead.size), model.m))
+    tables.counts(FRESH=progress.fresh, PLANNED=bool(ahead.size))
+    tables.reals(
+        exportedMemory=to_c(lift, progress.vector),
+        exportedAhead=scaling.scale_u(ahead)[:, design.chosen],
+    )
+
+
+def _add_target(tables: Tables, parts: Parts, lift: Array) -> None:
+    design, steady = parts.core.design, parts.steady
+    m, p, chosen = design.model.m, design.model.p, design.chosen
+    by_row, by_memory, moved, rows = (np.zeros((0, 1)),) * 4
+    if steady is not None:
+        shown = np.append(chosen, np.arange(m, len(steady.moved)))
+        given = np.concatenate([np.arange(p), p + chosen, np.arange(p + m, len(steady.by_row))])
+        common = np.vstack([parts.memory.to_correction[-m - p :], np.eye(1, len(lift))]) @ lift
+        by_row, by_memory = steady.by_row[given][:, shown].T, steady.common[:, shown].T @ common
+        moved = steady.moved[shown]
+        lengths = np.linalg.norm(moved, axis=1, keepdims=True)
+        moved = moved * (lengths > FIXED * lengths.max())
+        rows = block_diag(
+            rows_of(design.actuators.level, chosen)[0],
+            np.zeros((0, len(shown) - len(chosen) - p)),
+            rows_of(design.outputs, np.arange(p))[0],
+        )
+    tables.say("The steady [u, goal, y] that holds a row of the reference, and its limits.")
+    tables.counts(STEADIES=len(moved), GOALS=max(len(moved) - len(chosen) - p, 0))
+    tables.sparse(steadyByRow=by_row, steadyByMemory=by_memory)
+    tables.problem("target", moved, rows[:, : len(moved)])

@@ -1,0 +1,104 @@
+"""The three files of an export: handwritten C around generated numbers."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+
+from .. import __version__
+from ..errors import DataError
+from ..text import printable
+from .tables import Tables
+
+_ALGORITHMS = {
+    "controller": ("algebra.c", "solver.c", "actuators.c", "controller.c"),
+    "observer": ("algebra.c", "solver.c", "actuators.c", "filter.c", "observer.c"),
+    "estimator": ("algebra.c", "filter.c", "estimator.c"),
+}
+_LICENCE = (
+    f"Written by ddinv-opt {__version__}. This code is yours: use, change and pass it on freely, "
+    "for any purpose and with no notice needed. It comes with no warranty."
+)
+# A header of one of these names would hide the C library's.
+_TAKEN = (
+    "assert complex ctype errno features fenv float inttypes limits locale math setjmp signal "
+    "stdarg stdbool stddef stdint stdio stdlib string strings time wchar"
+)
+_MEANINGS = {
+    "INPUTS": "Values in u.",
+    "OUTPUTS": "Values in y.",
+    "KNOWN": "Inputs that are measured or forecast, not chosen.",
+    "PAST": "Rows that a reset takes.",
+    "SAMPLES": "Rows that a plan looks ahead.",
+    "DELAY": "Samples by which the estimate trails y.",
+    "FEEDTHROUGH": "If 1, a step takes y(k-1) in place of y(k).",
+    "MAX_ITERATIONS": "The cap on one step's iterations. Lower it to bound the time.",
+}
+
+
+def require_name(name: object) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
+        raise DataError(
+            f"name is {name!r}, and it starts each name in the C. Give ASCII letters, then "
+            'letters, digits or single underscores, such as "left_motor".'
+        )
+    if name.lower() in _TAKEN.split():
+        raise DataError(f"name is {name!r}, but the C library has a {name}.h. Choose another.")
+
+
+def written(
+    kind: str, name: str, tables: Tables, example: Tables, about: Sequence[str]
+) -> dict[str, str]:
+    """Return the header, the source and the example by their file names."""
+    licence = _comment([_LICENCE])
+    interface = _filled(f"{kind}.h", name, work=_filled("work.h", name))
+    sizes = _sizes(name, tables.sizes) + f"\n\ntypedef {tables.precision.name} {name}_real;"
+    opening = _comment([*about, "", _LICENCE])
+    shared = {"licence": licence, "include": f'#include "{name}.h"'}
+    return {
+        f"{name}.h": _filled("frame.h", name, about=opening, sizes=sizes, interface=interface),
+        f"{name}.c": _filled(
+            "frame.c",
+            name,
+            index=f"typedef {tables.index[0]} Index;",
+            tables=str(tables),
+            algorithm="\n".join(_filled(part, name) for part in _ALGORITHMS[kind]),
+            **shared,
+        ),
+        f"{name}_example.c": _filled(
+            "example.c", name, tables=str(example), main=_filled(f"{kind}_main.c", name), **shared
+        ),
+    }
+
+
+def bridge(name: str) -> str:
+    """Return the C through which Python calls an export."""
+    return _filled("bridge.c", name, include=f'#include "{name}.h"')
+
+
+def _filled(template: str, name: str, **parts: str) -> str:
+    """Put in the name and then the parts, each once, so that nothing in a part is acted on."""
+    text = (files(__package__) / "c" / template).read_text("utf-8")
+    prefixes = {"name_": f"{name}_", "NAME_": f"{name.upper()}_"}
+    text = re.sub(r"\b(name|NAME)_", lambda found: prefixes[found[0]], text)
+    return re.sub(r"/\* @(\w+) \*/", lambda found: parts[found[1]].rstrip(), text)
+
+
+def _sizes(name: str, sizes: Mapping[str, int]) -> str:
+    lines = {key: f"#define {name.upper()}_{key} {int(value)}" for key, value in sizes.items()}
+    shown = [f"{lines.pop(key)} /* {text} */" for key, text in _MEANINGS.items() if key in sizes]
+    return "\n".join([*shown, "", "/* The sizes of the private parts. */", *lines.values()])
+
+
+def _comment(lines: Sequence[str]) -> str:
+    """Return a comment that no text can end, continue or nest."""
+    wrapped = []
+    for line in lines:
+        text = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable(line))
+        indent = " " * (len(text) - len(text.lstrip()))
+        wrapped += textwrap.wrap(text, 95, subsequent_indent=indent * 2) or [""]
+    # A backslash at the end of a line would join the next one to it.
+    body = (f" * {line}".rstrip() + " ." * line.endswith("\\") for line in wrapped)
+    return "\n".join(["/*", *body, " */"])

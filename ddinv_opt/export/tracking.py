@@ -1,0 +1,158 @@
+"""The compiled problem as a least-distance one, in the form that the C solves.
+
+Any rotation of w leaves distances alone. The one taken here lets each signal depend on only as many
+entries as there are inputs before it, which halves both the tables and the work.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..errors import DataError
+from ..online.parts import Parts
+from ..planning.condensed import Condensed
+from ..planning.problem import each, give_price
+from ..solvers.elimination import VANISHED, DenseQP
+from ..solvers.products import CURVATURE_FLOOR, by_eigenvalues
+from .plant import rows_of
+from .tables import Tables
+
+# Singular values below this share are the round-off of a direction that the memory lacks.
+DEPENDENT = 1e-12
+# A condition on the past that is weaker than this always holds.
+HOLDS = 1e-7
+
+
+def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
+    """Add the plan's problem. `lift` maps the C's memory to Python's."""
+    core, design, precision = parts.core, parts.core.design, tables.precision
+    qp: DenseQP = core.engine.hard.program.qp
+    by_memory, by = _question(parts, lift)
+    if np.abs(qp.E[np.flatnonzero(qp.source < 0)] @ by_memory).max(initial=0.0) > HOLDS:
+        raise DataError(
+            'terminal="steady" cannot be exported here: from most states, the plan is too short to '
+            "reach a steady one. Lengthen the horizon, or give more moves."
+        )
+    moves = np.setdiff1d(np.arange(core.samples), design.holding(core.samples))
+    Z, offset = _signals(core, qp, moves)
+    # The cost of a steady end raises the largest curvature, and leaves the rest as it was.
+    flat = max(precision.flat / (1 + design.lasting(core.samples)), CURVATURE_FLOOR)
+    W, pull, _ = by_eigenvalues(qp, flat)
+    gains, origin = _staircase(core, moves, Z @ W, -pull)
+    gains[np.linalg.norm(Z, axis=1) < VANISHED] = 0.0
+    rows, earlier = _rows(core, moves)
+
+    curvature = (design.weights.size or 1.0) / qp.scale
+    pulls = bool(design.weights.input.any())
+    tables.say("The plan: the samples at which it moves, and how its output limits give way.")
+    tables.counts(
+        VARIABLES=len(W), MOVES=len(moves), LIMITED=len(design.limited(core.samples)[0][1])
+    )
+    tables.counts(PULLS=pulls, SOFT=design.soft_outputs)
+    tables.counts(RATESET=bool(len(design.actuators.rate)), OUTPUTSET=bool(len(design.outputs)))
+    tables.numbers(PRICE=curvature * give_price(design, core.samples), GIVE=0.5 / curvature)
+    tables.numbers(BACKOFF=design.backoff and max(design.backoff, precision.backoff))
+    tables.integers(moveAt=np.append(moves, core.samples))
+    tables.problem("tracking", gains, rows)
+    tables.say("The row that each becomes a sample later, or -1, and whether none takes its place.")
+    tables.indices(earlier=earlier, stays=~np.isin(np.arange(len(earlier)), earlier))
+
+    features = _features(parts, lift)
+    tables.say("What of the memory matters. Then, a column after another, the effect of each part.")
+    tables.counts(FEATURES=len(features))
+    tables.reals(
+        toFeatures=features,
+        originByFeature=features @ (origin @ by_memory).T,
+        offsetByFeature=features @ (offset @ by_memory).T,
+        originByReference=by["reference"] @ origin.T,
+        originByWanted=(by["wanted"] @ origin.T) if pulls else [],
+        originByKnown=by["known"] @ origin.T,
+        offsetByKnown=by["known"] @ offset.T,
+        originByGoal=by["goal"] @ origin.T,
+    )
+    giving = 2 * core.samples * len(rows_of(design.outputs, np.arange(design.model.p))[0])
+    tables.sizes |= {"SIGNALS": len(gains), "ROWS": rows.shape[0], "MOST_GIVING": giving}
+
+
+def _question(parts: Parts, lift: Array) -> tuple[Array, dict[str, Array]]:
+    """Return the map from the memory to the question, and its change for each scaled signal.
+
+    Those have a row for each channel at each sample, for a change that lasts from there on.
+    """
+    design, memory, samples = parts.core.design, parts.memory, parts.core.samples
+    ends, scaling, m = parts.core.layout.ends, design.model.scaling, design.model.m
+    goal = ends[1] + len(memory.to_correction)
+    by_memory, by = np.zeros((ends[-1], len(lift))), {"goal": np.eye(ends[-1])[goal : ends[2]]}
+    by_memory[: ends[0]], by_memory[ends[1] : goal] = (
+        lift[memory.history],
+        memory.to_correction @ lift,
+    )
+    for name, start, channels, taken in (
+        ("reference", ends[0], m + np.arange(design.model.p), slice(None)),
+        ("wanted", ends[2], np.arange(m), design.chosen),
+        ("known", ends[3], design.known, slice(None)),
+    ):
+        stop = start + samples * len(channels)
+        by_memory[start:stop, -1] = np.tile(scaling.center[channels], samples)
+        lasting = np.kron(np.triu(np.ones((samples,) * 2)), np.diag(scaling.unit[channels])[taken])
+        by[name] = np.pad(lasting, ((0, 0), (start, ends[-1] - stop)))
+    return by_memory, by
+
+
+def _signals(core: Condensed, qp: DenseQP, moves: Array) -> tuple[Array, Array]:
+    """Return the maps from z and from the question to the scaled signals. The C sets u(k-1)."""
+    design, samples, repeats = core.design, core.samples, core.paths.repeats
+    m, p, scaling = design.model.m, design.model.p, design.model.scaling
+    place = np.arange(samples * m) if repeats is None else repeats
+    inputs = place.reshape(samples, m)[moves][:, design.chosen].ravel()
+    rows = np.append(inputs, place.max() + 1 + np.arange(samples * p))
+    channels = np.append(np.tile(design.chosen, len(moves)), np.tile(m + np.arange(p), samples))
+    X = sp.csr_array(qp.X)[rows].toarray()
+    X[:, 0] -= scaling.center[channels]
+    before, unit = ((len(design.chosen), 0), (0, 0)), scaling.unit[channels, None]
+    return np.pad(qp.Z[rows] / unit, before), np.pad(X / unit, before)
+
+
+def _staircase(core: Condensed, moves: Array, gains: Array, origin: Array) -> tuple[Array, Array]:
+    """Rotate w so that the inputs' gains are triangular. By causality, the outputs' follow."""
+    model, count = core.design.model, len(core.design.chosen)
+    rotation = np.linalg.qr(gains[count : count * (len(moves) + 1)].T, mode="complete").Q
+    felt = np.searchsorted(moves, np.arange(core.samples), "right" if model.feedthrough else "left")
+    lengths = np.concatenate(
+        [np.zeros(count), 1 + np.arange(count * len(moves)), np.repeat(count * felt, model.p)]
+    )
+    return gains @ rotation * (np.arange(len(rotation)) < lengths[:, None]), rotation.T @ origin
+
+
+def _rows(core: Condensed, moves: Array) -> tuple[sp.csr_array, Array]:
+    """Return the rows over the signals, and for each the same one a sample earlier, or -1."""
+    design, count, p = core.design, len(core.design.chosen), core.design.model.p
+    inputs, outputs = count * len(moves), p * core.samples
+    size = count + inputs + outputs
+    u, y = sp.eye_array(inputs, size, k=count), sp.eye_array(outputs, size, k=count + inputs)
+    blocks, earlier = [], np.zeros(0, int)
+    for limits, (_, used), signal, covered in zip(
+        design.sets,
+        design.limited(core.samples),
+        (u, u - sp.eye_array(inputs, size), y),
+        (design.chosen, design.chosen, np.arange(p)),
+        strict=True,
+    ):
+        A = rows_of(limits, covered)[0]
+        blocks.append(each(A, signal.shape[0] // len(covered), np.arange(len(used))) @ signal)
+        follows = np.repeat(np.diff(used, prepend=-2) == 1, len(A))
+        own = len(earlier) + np.arange(len(follows))
+        earlier = np.append(earlier, np.where(follows, own - len(A), -1))
+    return sp.vstack(blocks, format="csr"), earlier
+
+
+def _features(parts: Parts, lift: Array) -> Array:
+    """Return orthonormal rows that span the state, u(k-1), the correction and the constant."""
+    model, memory = parts.core.design.model, parts.memory
+    every = np.eye(len(lift))
+    last = every[memory.last_u.start - 1 : memory.last_u.stop - 1]
+    rows = np.vstack([model.to_state @ lift[memory.history], memory.to_correction @ lift, last])
+    _, values, right = np.linalg.svd(rows[:, :-1], full_matrices=False)
+    return np.vstack([np.pad(right[values > DEPENDENT * values[0]], ((0, 0), (0, 1))), every[-1]])
