@@ -10,6 +10,7 @@ from .. import __version__
 from .console import reported
 from .demo import demo
 from .excite import excite
+from .export import export
 from .inspect import inspect
 from .invert import invert
 from .options import with_groups
@@ -18,7 +19,7 @@ from .refine import refine
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, inspect, plan, refine, simulate, invert, excite):
+for command in (demo, inspect, plan, refine, simulate, export, invert, excite):
     app.command()(reported(with_groups(command)))
 
 

@@ -144,8 +144,9 @@ def find_start(
         try:
             level = numbers(start.removeprefix("u="), "--start", len(inputs))
         except DataError:
+            words = ", ".join(dict.fromkeys(["rest", word, "log"]))
             raise DataError(
-                f"--start is {start!r}. Give rest, {word}, log, the name of a log file, or "
+                f"--start is {start!r}. Give {words}, the name of a log file, or "
                 f"{len(inputs)} input value(s)."
             ) from None
         (u, y), how = behavior.settled(u=level), "settled"
