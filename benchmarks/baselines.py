@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import null_space, orth
 
 from loop import Case, Now, Policy
+from plants import Plant
 
 
 def hankel(signal: np.ndarray, depth: int) -> np.ndarray:
@@ -45,15 +46,20 @@ def literal(case: Case, delay: int = 1) -> Policy:
 
 def true_mpc(case: Case, solver: str, delay: int = 1) -> Policy:
     """MPC with the true model and state, condensed by hand and sent straight to the solver."""
-    plant, rows = case.plant, case.horizon + delay
+    rows = case.horizon + delay
+    solve = _box_least_squares(*condensed(case.plant, rows), case, solver)
+    return lambda now: solve(np.concatenate((now.x, now.reference[:rows]), None))
+
+
+def condensed(plant: Plant, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return G and T such that the tracking error is G u - T [x, reference]."""
     free = np.column_stack(
         [plant.run(np.zeros((rows, plant.m)), x)[0].ravel() for x in np.eye(plant.n)]
     )
     forced = np.column_stack(
         [plant.run(u.reshape(rows, -1))[0].ravel() for u in np.eye(rows * plant.m)]
     )
-    solve = _box_least_squares(forced, np.hstack([-free, np.eye(len(free))]), case, solver)
-    return lambda now: solve(np.concatenate((now.x, now.reference[:rows]), None))
+    return forced, np.hstack([-free, np.eye(len(free))])
 
 
 def deepc(case: Case, past: int, on_g: float, on_y: float, projected: bool, delay: int) -> Policy:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import tempfile
+
 import ddinv_opt as dd
 from loop import Case, Policy
 
@@ -25,3 +27,9 @@ def solving(tracker: dd.Tracker) -> Policy:
 def stepping(tracker: dd.Tracker) -> Policy:
     controller = dd.Controller(tracker)
     return lambda now: controller.step(now.y, now.reference)
+
+
+def exported(tracker: dd.Tracker) -> Policy:
+    with tempfile.TemporaryDirectory() as folder:
+        board = dd.export_c(dd.Controller(tracker), folder).load()
+    return lambda now: board.step(now.y, now.reference)

@@ -15,6 +15,8 @@ SECTIONS = {
     "sweep": "speed",
     "bounds": "changing",
     "moves": "changing",
+    "agreement": "board",
+    "race": "board",
     "noise": "noise",
     "recordings": "recordings",
     "families": "trust",
@@ -36,6 +38,9 @@ def main() -> None:
     parser.add_argument("--recordings", metavar="DIR", type=Path, help="the public recordings")
     parser.add_argument(
         "--baseline", metavar="DIR", type=Path, help="a checkout of another release, to run beside"
+    )
+    parser.add_argument(
+        "--daqp", metavar="DIR", type=Path, help="DAQP's unpacked source distribution"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

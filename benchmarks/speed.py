@@ -16,7 +16,7 @@ import numpy as np
 import ddinv_opt as dd
 from baselines import literal, true_mpc
 from loop import FOUR_TANK, Case, Policy, Run, duration, run, table
-from ours import learn, make_tracker, solving, stepping
+from ours import exported, learn, make_tracker, solving, stepping
 from plants import random_plant
 
 SOLVERS = ("osqp", "daqp")
@@ -30,6 +30,7 @@ def contenders(case: Case) -> dict[str, Callable[[], Policy]]:
     for s in SOLVERS:
         found[f"Tracker.solve, {s}"] = lambda s=s: solving(make_tracker(case, solver=s))
         found[f"Controller.step, {s}"] = lambda s=s: stepping(make_tracker(case, solver=s))
+    found["C export, through load()"] = lambda: exported(make_tracker(case))
     for s in SOLVERS:
         found[f"true-model MPC, {s}"] = lambda s=s: true_mpc(case, s)
     return found
