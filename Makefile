@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint bench bench-peers
+.PHONY: demo test test-lowest test-embedded lint bench bench-peers
 
 demo: .venv/.run
 	$(BIN)/ddinv-opt demo
@@ -15,6 +15,10 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install -q uv
 	.venv-lowest/bin/uv pip install -q --python .venv-lowest --resolution lowest-direct -e ".[dev]"
 	.venv-lowest/bin/python -m pytest -q -n auto
+
+# Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
+test-embedded: .venv/.dev
+	$(BIN)/python -m pytest -q -rP tests/embedded/cortex_m4.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,0 +1,85 @@
+"""Exports on an emulated Cortex-M4. `make test-embedded` runs this, and the usual tests do not."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ddinv_opt as dd
+from building import STRICT, built, run
+from loop import FOUR_TANK
+from oracle import exact, noisy
+from ours import make_tracker
+from plants import PLANTS
+from twins import FEATURES, Loop
+
+HERE = Path(__file__).parent
+GCC = [
+    "arm-none-eabi-gcc",
+    "-std=c99",
+    "-mcpu=cortex-m4",
+    "-mthumb",
+    "-mfpu=fpv4-sp-d16",
+    "-mfloat-abi=hard",
+]
+QEMU = [
+    "qemu-system-arm",
+    "-M",
+    "mps2-an386",
+    "-nographic",
+    "-semihosting",
+    "-monitor",
+    "none",
+    "-kernel",
+]
+pytestmark = pytest.mark.filterwarnings("ignore:Apart from its limits")
+SOURCES = {
+    "four tanks": lambda: dd.Controller(make_tracker(FOUR_TANK)),
+    "small": lambda: dd.Controller(dd.Tracker(noisy("flexible_transmission", 40), 5)),
+    "everything": Loop(PLANTS["wood_berry"], FEATURES["all"]).controller,
+    "observer": lambda: dd.DisturbanceObserver(exact("example1"), input_set=dd.Box(-1, 1)),
+    "polytope": lambda: dd.DisturbanceObserver(exact("example1"), input_set=dd.Polytope([1, 1], 1)),
+    "estimator": lambda: dd.InputEstimator(exact("example1")),
+}
+
+
+def linked_size(folder, level):
+    """Return the flash and the RAM of the export, one state, and the library routines they need."""
+    (folder / "state.c").write_text('#include "controller.h"\ncontroller_state state;\n')
+    sources, image = [folder / "controller.c", folder / "state.c"], folder / "alone.elf"
+    flags = ["-nostartfiles", "--specs=nano.specs", "-Wl,-e,controller_init"]
+    run(*GCC, *STRICT, level, *flags, *sources, "-o", image)
+    text, data, zeroed = map(int, run("arm-none-eabi-size", image).split("\n")[1].split()[:3])
+    return text + data, data + zeroed
+
+
+@pytest.mark.parametrize("precision", ["float", "double"])
+@pytest.mark.parametrize("kind", SOURCES)
+def test_the_stated_sizes_are_the_linkers(kind, precision, tmp_path):
+    exported = dd.export_c(SOURCES[kind](), tmp_path, precision=precision)
+    sizes = linked_size(tmp_path, "-Os")
+    print(f"{kind}, {precision}: {sizes}, stated {exported.flash_bytes, exported.ram_bytes}")
+    assert (exported.flash_bytes, exported.ram_bytes) == pytest.approx(sizes, rel=0.2)
+
+
+@pytest.mark.parametrize("level", ["-Os", "-O2"])
+def test_the_four_tanks_fit_and_run_as_on_the_host(level, tmp_path):
+    files = dd.export_c(SOURCES["four tanks"](), tmp_path, precision="float").files
+    flash, ram = linked_size(tmp_path, level)
+    assert flash <= 64_000 and ram <= 24_000
+    arrays = {"A": FOUR_TANK.plant.A, "B": FOUR_TANK.plant.B, "reference": FOUR_TANK.reference(340)}
+    lines = [
+        f"static const real {k}[] = {{{str(v.ravel().tolist())[1:-1]}}};" for k, v in arrays.items()
+    ]
+    (tmp_path / "plant.h").write_text("\n".join(["#define STEPS 300", *lines, ""]))
+    sources, image = [files[1], HERE / "closed_loop.c"], tmp_path / "loop.elf"
+    flags = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", f"-I{tmp_path}"]
+    run(*GCC, *STRICT, level, *flags, *sources, HERE / "startup.c", "-o", image)
+    board, host = (
+        np.loadtxt(io.StringIO(text))
+        for text in (run(*QEMU, image, timeout=120, input=""), built(tmp_path, sources, "-O2"))
+    )
+    print(f"{level}: {flash} B of flash, {ram} B of RAM, {np.abs(board - host).max():.1e} apart")
+    assert host.shape == (300, 2) and np.abs(host).max() == 2
+    assert np.abs(board - host).max() < 1e-4
