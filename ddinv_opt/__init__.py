@@ -7,7 +7,7 @@ imported on first use, so that reading a file or printing help does not load CVX
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Basis": "model.bases",
