@@ -17,8 +17,9 @@ from .plant import add_actuators, channel_tables, rows_of, split_past
 from .tables import Precision, Tables
 from .tracking import add_tracking
 
-# Iterations allowed per variable and per row. Cold starts take one or two.
-ITERATIONS = 5
+# Iterations allowed per variable and per row. A cold start takes one or two, or up to twenty if
+# many output limits give way.
+ITERATIONS = 30
 # A row that the steady state moves less than this share of the most cannot be moved.
 FIXED = 1e-9
 

@@ -249,9 +249,18 @@ static int mayHold(const name_bounds *bounds)
     return 1;
 }
 
-/* Keeps the active constraints, one sample on. The end of the horizon stays as it was. */
-static void keepGuess(name_state *state, int count)
+/* Keeps the constraints that are active or give way, one sample on. The end of the horizon stays as
+ * it was. Unless the solver's state is `usable`, there are none. */
+static void keepGuess(name_state *state, const Solver *s, int usable)
 {
+    real *give = state->work.give;
+    const int count = usable ? s->count : 0;
+
+    if (s->rows > FirstOutput) {
+        for (int c = 2 * FirstOutput; c < 2 * NAME_ROWS; c++)
+            if (!usable || state->work.role[c] != Giving) give[c - 2 * FirstOutput] = 0;
+        copy(give, give + 2 * OUTPUTROWS, NAME_MOST_GIVING - 2 * OUTPUTROWS);
+    }
     state->guesses = 0;
     for (int j = 0; j < count; j++) {
         int c = state->work.active[j], options[2] = {earlier[c / 2], stays[c / 2] ? c / 2 : -1};
@@ -289,13 +298,13 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
         if (s.budget > 0) s.count = 0, outcome = solve(&s, state->guess, guesses);
     }
     state->iterations = NAME_MAX_ITERATIONS - s.budget;
+    for (int c = s.soft; c < 2 * rows; c++)
+        if (state->work.role[c] == Giving && state->work.give[c - s.soft] > LOOSE) status = NAME_SOFTENED;
     /* A solve that ran out of iterations goes on from here at the next step. */
-    keepGuess(state, outcome == Solved || s.budget <= 0 ? s.count : 0);
+    keepGuess(state, &s, outcome == Solved || s.budget <= 0);
     state->work.kept = outcome == Solved ? s.count : 0;
     if (outcome != Solved) return outcome == Infeasible ? NAME_INFEASIBLE : NAME_UNFINISHED;
 
-    for (int c = s.soft; c < 2 * rows; c++)
-        if (state->work.role[c] == Giving && state->work.give[c - s.soft] > LOOSE) status = NAME_SOFTENED;
     for (int i = 0; i < MOVES; i++)
         for (int k = moveAt[i]; k < moveAt[i + 1]; k++)
             for (int j = 0; j < CHOSEN; j++)

@@ -241,8 +241,8 @@ static int correct(Solver *s)
 }
 
 /* Works out the signals afresh. Returns the constraint that is furthest from being met, or -1.
- * Those that give way come last. `off` says whether an active one has drifted. Once it has been
- * `corrected`, what is left of that is round-off. */
+ * Those that w cannot move come first, and those that give way last. `off` says whether an active
+ * one has drifted. Once it has been `corrected`, what is left of that is round-off. */
 static int inspect(Solver *s, int corrected, int *off)
 {
     const Problem *p = s->problem;
@@ -267,7 +267,7 @@ static int inspect(Solver *s, int corrected, int *off)
                     worstGiving = miss, giving = c;
             } else if (excess > worst) {
                 if (excess > (work->role[c] == Waived ? looseTolerance(s, c) : tolerance(s, c)))
-                    worst = excess, found = c;
+                    worst = p->norms[row] > 0 ? excess : FAR, found = c;
             }
         }
     }
@@ -355,7 +355,7 @@ static int stationary(Solver *s)
 }
 
 /* Makes the guessed constraints active. The factors of the first `count` are there already, and
- * most of those usually stay. */
+ * most of those usually stay. Soft constraints start from the workspace's `give`. */
 static void activate(Solver *s, const int *guess, int guesses)
 {
     name_work *work = s->work;
@@ -374,6 +374,11 @@ static void activate(Solver *s, const int *guess, int guesses)
             real left = split(s, guess[k], 1);
             work->role[guess[k]] = Free;
             if (left > 0) enter(s, guess[k], left, 0);
+        }
+    for (int c = s->soft; c < 2 * s->rows; c++)
+        if (work->give[c - s->soft] > 0 && work->role[c] == Free && s->limit[c] < LARGEST) {
+            work->role[c] = Giving;
+            addNormal(s->problem, c, -PRICE - work->give[c - s->soft] / GIVE, work->w);
         }
 }
 
