@@ -34,7 +34,8 @@ FIRST_CAUTION = 0.25
 MOST_CAUTION = 16.0
 # Factors on the caution after a trial that went as predicted, and after one that got worse.
 EASED, RAISED = 0.25, 6.0
-# A trial is worse if its cost is this many times both the best one's and the predicted one.
+# A trial is worse if the part of its cost that repeats is this many times both the best one's and
+# the predicted one.
 WORSE = 1.15
 # A spike is this many noise levels, and this share of the output's range, from its neighbours.
 SPIKE_NOISE, SPIKE_SHARE = 8.0, 0.15
@@ -114,16 +115,7 @@ class Refiner:
         expected = expected + old.response.simulate(np.zeros(old.response.n), u - planned)
         measured = self._without_spikes(measured, expected)
         state = replace(old, u=np.vstack([old.u, [u]]), y=np.vstack([old.y, [measured]]))
-        if len(old.u):
-            best = max(self._cost(old.u[old.base], old.y[old.base]), self._cost(u, expected))
-            worse = self._cost(u, measured) > WORSE * best
-            caution = min(max(old.caution, FIRST_CAUTION) * RAISED, MOST_CAUTION)
-            state = (
-                replace(state, caution=caution)
-                if worse
-                else replace(state, base=len(old.u), caution=old.caution * EASED)
-            )
-        self._state = self._replanned(state)
+        self._state = self._replanned(state, self._cost(u, expected))
         return self.plan
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -169,13 +161,33 @@ class Refiner:
         )
         return sum(float(np.sum((e @ W) * e)) for e, W in terms)
 
-    def _replanned(self, state: _State) -> _State:
+    def _judged(self, state: _State, promised: float, effects: Array, noise: Array) -> _State:
+        """Go on from the newest trial, unless repeating it would be worse than the best."""
+        newest, free = len(state.u) - 1, self._free[: self._rows]
+        if not newest:
+            return state
+
+        def repeated(k: int) -> float:
+            error = repeating(state.y - free - effects, effects, k, noise)[0]
+            return self._cost(state.u[k], free + effects[k] + error)
+
+        best, own = repeated(state.base), repeated(newest)
+        # The noise is there in any trial, and so a change far below it is none.
+        floor = self._rows * np.diag(self._course.design.weights.output) @ noise
+        if own + floor > WORSE * (max(best, promised) + floor):
+            return replace(
+                state, caution=min(max(state.caution, FIRST_CAUTION) * RAISED, MOST_CAUTION)
+            )
+        return replace(state, base=newest, caution=state.caution * EASED)
+
+    def _replanned(self, state: _State, promised: float) -> _State:
         course, record, rows = self._course, self._record, self._rows
         design, samples = course.design, len(course.reference)
         trials = Trials(state.u - record.last_input, state.y - self._free[:rows])
         noise = _noise(trials.y - trials.effects(state.response), design.model.dynamics.noise)
         response = relearnt(course.learnt, state.response, trials, noise)
         effects = trials.effects(response)
+        state = self._judged(state, promised, effects, noise)
         error, variance = repeating(trials.y - effects, effects, state.base, noise)
         bias = self._free + hold(np.vstack([error, error[-NEIGHBOURS:].mean(axis=0)]), samples)
 

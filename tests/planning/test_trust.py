@@ -68,6 +68,11 @@ def test_trials_reach_the_optimum_of_a_changed_plant(name, change):
     assert errors[-1] <= allowed < errors[0]
 
 
+def test_a_load_that_does_not_repeat_is_not_learnt():
+    runs = np.array([on_changed("example1", "random load", 20, seed)[0] for seed in (1, 2)])
+    assert runs[:, -10:].mean() < 1.15 * runs[:, 0].mean()
+
+
 def test_noise_is_not_learnt():
     plant, random = PLANTS["flexible_transmission"], np.random.default_rng(0)
     refiner = dd.Refiner(exact("flexible_transmission"), 0.3 * smooth_step(100, 20, 30))
