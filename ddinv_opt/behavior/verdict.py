@@ -57,8 +57,7 @@ def pass_verdict(
     experiments: Sequence[Experiment], model: Model, held: Validation | None
 ) -> Verdict:
     if model.doubts:
-        looped = any("feedback" in doubt for doubt in model.doubts)
-        return Verdict(model.doubts, feedback.REMEDY if looped else richness.REMEDY)
+        return Verdict(model.doubts, feedback.REMEDY if model.hidden else richness.REMEDY)
     reasons, advice = [], "Plan from it, and stay near the logged range."
     if model.exact:
         return Verdict((), advice)

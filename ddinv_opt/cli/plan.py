@@ -99,7 +99,7 @@ def deliver(
 
 def _warn_if_wide(found: Plan, course: Course) -> None:
     design, margin = design_of(found), found.y_margin
-    if design.uncertainty is None:
+    if design.uncertainty is None or design.model.hidden:
         return
     emphasis = emphasis_of(found)
     moved = tracking_rms(found.reference - course.past[1][-1], emphasis)

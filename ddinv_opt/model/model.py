@@ -69,6 +69,11 @@ class Model:
     def invertible(self) -> bool:
         return self.rank == self.m
 
+    @property
+    def hidden(self) -> bool:
+        """Whether feedback at a fixed set point kept the log from showing the plant."""
+        return any("feedback" in doubt for doubt in self.doubts)
+
     @cached_property
     def to_window(self) -> Array:
         """The map from a history, [1, u_past, y_past] in the user's units, to a scaled window."""

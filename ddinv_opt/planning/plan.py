@@ -120,7 +120,7 @@ class Plan:
         """The half-width of a 95% band on the noise-free output, shaped like `y`.
 
         It covers the fit's error, what the log never excited, and the misfit on held-out data.
-        It is zero on exact data.
+        It is zero on exact data, and infinite if feedback kept the log from showing the plant.
         """
         layout, u = self._layout, np.vstack([self.u, self.u_tail])
         if layout.band is not None:

@@ -51,7 +51,7 @@ def tracking_figure(
             longer, reference[:, j], "--", color=GREY, label="reference", **dots(reference[:, j])
         )
         axes[j].plot(longer, y, color=BLUE, label=outputs.labels[j])
-        if outputs.margin is not None and outputs.margin[:, j].any():
+        if outputs.margin is not None and 0 < outputs.margin[:, j].max() < np.inf:
             band = y - outputs.margin[:, j], y + outputs.margin[:, j]
             axes[j].fill_between(longer, *band, color=BLUE, alpha=0.2, lw=0, label="95% band")
         _limits(axes[j], longer, outputs, j)

@@ -116,7 +116,8 @@ def test_a_log_under_feedback_needs_outside_excitation(kp, ki, late):
     behavior = learn(*under_control(kp, ki, late, 0, late))
     assert not behavior.report().usable
     with pytest.warns(dd.DdinvWarning, match="feedback.*move the set point, or add a signal"):
-        dd.Tracker(behavior, 5)
+        plan = dd.Tracker(behavior, 5).solve(1.0, *[np.zeros(behavior.past)] * 2)
+    assert np.isinf(plan.y_margin).all()
     moved = learn(*under_control(kp, ki, late, 1, late))
     assert moved.report().usable and step_error(moved, [0, 0.15], [1, -0.9]) < 0.15
 
