@@ -30,6 +30,16 @@ def _fit(true: np.ndarray, found: np.ndarray) -> str:
     return ", ".join(f"{fit:.1f}" for fit in fits)
 
 
+def _covered(behavior: dd.Behavior, u: np.ndarray, y: np.ndarray, past: tuple) -> str:
+    """Return the share of y within the band and the noise, for a plan that is held to u."""
+    plan = dd.feedforward(behavior, y, *past, input_bounds=(u, u))
+    still = dd.Tracker(behavior, 1, input_set=dd.Box(u[0], u[0]))
+    controller, rows = dd.Controller(still, feedthrough=True), np.zeros((500, y.shape[1]))
+    noise = (dd.simulate(controller, rows).y - dd.simulate(controller, rows, noise=0).y).std(axis=0)
+    allowed = np.hypot(plan.y_margin[: len(y)], 1.96 * noise)
+    return f"{np.mean(np.abs(y - plan.y[: len(y)]) <= allowed):.0%}"
+
+
 def _row(path: Path) -> list[object]:
     log = dd.read_experiment(path, inputs=COLUMNS[path.name][0], outputs=COLUMNS[path.name][1])
     cut = int(0.6 * len(log))
@@ -37,6 +47,8 @@ def _row(path: Path) -> list[object]:
     behavior, recovered, covered = dd.Behavior(dd.Experiment(*past)), "-", "-"
     if behavior.invertible:
         recovered = _fit(u[:-UNSCORED], dd.invert(behavior, y, *past)[: len(u) - UNSCORED])
+    if hasattr(dd, "Refiner"):
+        covered = _covered(behavior, u, y, past)
     start = time.perf_counter()
     dd.Behavior(log).report()
     seconds = time.perf_counter() - start
