@@ -23,7 +23,7 @@ class Header:
 
     `names` holds every row that could name the columns, the likeliest first. `doubt` says
     why the row above the data might be a sample after all. `sparse` are the rows just above it
-    that are empty in the `valued` columns and have no words.
+    that are empty in the `valued` columns.
     """
 
     first: int
@@ -70,9 +70,10 @@ def find_header(rows: Sequence[Row]) -> Header | None:
         doubt = "has a number among its text"
     if i and list(rows[i - 1]) == [""]:
         doubt = "is an empty cell"
-    sparse = takewhile(lambda row: not any(map(is_words, row)), rows[:i][::-1])
-    names = tuple(rows[k] for k in options)
-    return Header(i, valued, names, doubt, tuple(row for row in sparse if len(row))[::-1])
+    above = takewhile(lambda k: not any(map(is_words, cells[k])), range(i - 1, -1, -1))
+    # A blank line is no row of empty cells.
+    sparse = [rows[k] for k in above if len(rows[k]) >= min(len(rows[i]), 2)]
+    return Header(i, valued, tuple(rows[k] for k in options), doubt, tuple(sparse[::-1]))
 
 
 def stated_step(rows: Sequence[Row]) -> float | None:

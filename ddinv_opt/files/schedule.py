@@ -97,6 +97,11 @@ def _roles(
             raise DataError(
                 f"--bounds: {table.source} has {name!r}, which fits no channel. {forms}"
             )
+    if not roles and any(_NAME.fullmatch(name) for row in table.spellings for name in row):
+        raise DataError(
+            f"--bounds: {table.source} has the text {list(table.spellings[0])} below its header. "
+            "Leave only plain numbers and empty cells there."
+        )
     if not roles:
         raise DataError(
             f"--bounds: {table.source} has no column of bounds. {forms} {table.listing()}"

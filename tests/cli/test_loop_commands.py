@@ -66,6 +66,7 @@ def test_plan_warns_of_a_band_that_crosses_a_limit_and_says_what_to_record():
 def test_bounds_come_from_a_file_in_which_an_empty_cell_is_none(name):
     table = pd.DataFrame(np.nan, range(80), ["U_max (V)", "y_max", "u_rate_min"])
     table.iloc[5:10, 0], table.iloc[50:70, 1], table.iloc[79, 2] = -0.2, 0.3, -0.5
+    table["note"] = "text"
     table.to_csv("bounds.csv", index=False)
     table.to_csv("timed.csv", index_label="time")
     table.to_excel("bounds.xlsx", index=False)
@@ -92,6 +93,7 @@ def test_empty_rows_at_the_end_release_a_bound_and_emphasis_frees_the_output():
     [
         ("v_max\n1\n", "fits no channel"),
         ("u_emphasis\n1\n", "fits no channel"),
+        ("u_min,u_max\n1-,2-\n0,1\n0,1\n", "below its header"),
         ("u\n1\n", "no column of bounds"),
         ("u_max,U max\n1,2\n", "twice"),
         ("u_min,u_max\n0,1\n2,1\n", "crossed on 'u' at row 1"),
