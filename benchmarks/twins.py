@@ -14,6 +14,7 @@ from plants import PLANTS, Plant, random_plant
 
 FEATURES = {
     "box": (),
+    "no input weight": ("unweighted",),
     "polytope and rate": ("polytope", "rate"),
     "soft outputs": ("outputs",),
     "bounds": ("bounds",),
@@ -61,6 +62,9 @@ class Loop:
     def controller(self) -> dd.Controller:
         plant, has, m = self.plant, self.has, self.plant.m - self.known
         options = {"input_set": dd.Box(-0.9, 1.1), "input_weight": 1e-3 * np.mean(self.reach**2)}
+        # With spare inputs and no weight on them, the optimum would not be unique.
+        if "unweighted" in has and m <= plant.p:
+            options["input_weight"] = 0.0
         if "polytope" in has:
             options["input_set"] &= dd.Polytope([np.ones(m), -np.arange(1, m + 1)], [0.8, 0.9])
         if "rate" in has:
