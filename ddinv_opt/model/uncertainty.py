@@ -83,8 +83,6 @@ class Uncertainty:
         model, scaling = self.model, self.model.scaling
         if model.exact:
             return np.zeros(y.shape)
-        if model.hidden:
-            return np.full(y.shape, np.inf)
         u_past, y_past = model.split(history)
         moved = scaling.scale_u(u) - model.input_mean * model.offset
         variance = self.caused_by(moved, scaling.scale_u(u) - scaling.scale_u(u_past[-1]))

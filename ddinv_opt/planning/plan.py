@@ -125,6 +125,8 @@ class Plan:
         layout, u = self._layout, np.vstack([self.u, self.u_tail])
         if layout.band is not None:
             return frozen(layout.band(u))
+        if layout.design.model.hidden:
+            return frozen(np.full(self.y.shape, np.inf))
         if layout.design.uncertainty is None:
             return frozen(np.zeros(self.y.shape))
         return frozen(layout.design.uncertainty.margin(self._question[: layout.ends[0]], u, self.y))

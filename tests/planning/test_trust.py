@@ -8,11 +8,12 @@ import pytest
 from scipy.signal import butter, lfilter
 
 import ddinv_opt as dd
-from families import rms
+from families import rig, rms
 from learning_control import on_changed
 from oracle import exact, noisy
 from plants import PLANTS
 from rigs import smooth_step, tanks
+from trust import replay
 
 BOX = dd.Box(-1, 1)
 
@@ -42,6 +43,11 @@ def test_the_margin_is_zero_on_exact_data_and_survives_a_pickle():
     again = pickle.loads(pickle.dumps(plan))
     assert plan.y_margin.shape == plan.y.shape and (again.y_margin == plan.y_margin).all()
     assert plan.y_margin[1:].min() > 0
+
+
+def test_an_exact_log_of_the_controller_gives_no_band():
+    outcome = replay(rig("feedback", 0))
+    assert outcome.warned and outcome.excess > 1 and outcome.inside == 1
 
 
 def test_a_plan_far_from_the_log_warns_and_trials_mend_it():
