@@ -34,7 +34,7 @@ _MEANINGS = {
     "SAMPLES": "Rows that a plan looks ahead.",
     "DELAY": "Samples by which the estimate trails y.",
     "FEEDTHROUGH": "If 1, a step takes y(k-1) in place of y(k).",
-    "MAX_ITERATIONS": "The cap on one step's iterations. Lower it to bound the time.",
+    "MAX_ITERATIONS": "Per step. Lower it to bound the time.",
 }
 
 

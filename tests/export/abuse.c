@@ -45,8 +45,10 @@ int main(void)
                 if (rand() % 4 == 0) {
                     double middle = rand() % rarely == 1 ? 3 * uniform() : 0;
                     bounds[j]->rows = 1 + rand() % 9;
-                    bounds[j]->lower = made[used++] = drawn(2 * bounds[j]->rows, middle - 0.49, rarely);
-                    bounds[j]->upper = made[used++] = drawn(2 * bounds[j]->rows, middle + 0.5, rarely);
+                    bounds[j]->lower = made[used++] =
+                        drawn(2 * bounds[j]->rows, middle - 0.49, rarely);
+                    bounds[j]->upper = made[used++] =
+                        drawn(2 * bounds[j]->rows, middle + 0.5, rarely);
                 }
         }
 #else
@@ -55,7 +57,8 @@ int main(void)
         if (k % 9999 == 9998) rig_reset(&state, NULL, NULL);
         counts[rig_step(&state, &in, u)]++;
         for (int j = 0; j < 2; j++)
-            if (!((double)u[j] >= -0.9 && (double)u[j] <= 1.1 && (double)(u[0] + u[1]) <= 0.8 + SLACK)) {
+            if (!((double)u[j] >= -0.9 && (double)u[j] <= 1.1 &&
+                  (double)(u[0] + u[1]) <= 0.8 + SLACK)) {
                 fprintf(stderr, "step %d gave %g, %g\n", k, (double)u[0], (double)u[1]);
                 return 1;
             }

@@ -1,4 +1,4 @@
-/* ---- The limits on one sample's inputs. Each set has a row per channel, then its polytope. ---- */
+/* ---- The limits on one sample's inputs. A set has a row per channel, then its polytope. ---- */
 
 static int withinRows(const real *limit, int rows, const real *before, const real *u)
 {
@@ -6,7 +6,8 @@ static int withinRows(const real *limit, int rows, const real *before, const rea
     copy(signals, before, CHOSEN);
     copy(signals + CHOSEN, u, CHOSEN);
     for (int row = 0; row < rows; row++) {
-        real value = rowTimes(&nearby.rows, row, signals), slack = 4 * TIGHT * (1 + magnitude(value));
+        real value = rowTimes(&nearby.rows, row, signals);
+        real slack = 4 * TIGHT * (1 + magnitude(value));
         if (!(value <= limit[2 * row] + slack && -value <= limit[2 * row + 1] + slack)) return 0;
     }
     return 1;

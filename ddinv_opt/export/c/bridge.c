@@ -11,14 +11,15 @@ typedef struct {
     name_state state;
 } Bridge;
 
-/* Converts `count` values, unless there are none. Where they do not fit, a positive `towards` rounds
- * up and a negative one down, so that a bound is never widened. */
+/* Converts `count` values, unless there are none. Where they do not fit, a positive `towards`
+ * rounds up and a negative one down, so that a bound is never widened. */
 static const name_real *narrowed(const double *from, int count, int towards, name_real *to)
 {
     if (!from || sizeof(name_real) == sizeof(double)) return (const name_real *)from;
     for (int k = 0; k < count; k++) {
         to[k] = (name_real)(fabs(from[k]) > 1e38 ? from[k] * INFINITY : from[k]);
-        if (towards * (from[k] - to[k]) > 0) to[k] = nextafterf((float)to[k], (float)towards * INFINITY);
+        if (towards * (from[k] - to[k]) > 0)
+            to[k] = nextafterf((float)to[k], (float)towards * INFINITY);
     }
     return to;
 }
@@ -57,7 +58,8 @@ int bridgeFresh(const Bridge *bridge) { return bridge->state.fresh; }
 
 /* `more` is NULL, or else: applied, known, input_reference, and each bound's lower and upper side.
  * Each of those is NULL or has NAME_SAMPLES rows. */
-int bridgeStep(Bridge *bridge, const double *y, const double *reference, int rows, const double **more)
+int bridgeStep(Bridge *bridge, const double *y, const double *reference, int rows,
+               const double **more)
 {
     static const name_inputs none;
     name_real room[11][Longest], u[NAME_INPUTS];
@@ -79,7 +81,8 @@ int bridgeStep(Bridge *bridge, const double *y, const double *reference, int row
         bounds[kind]->rows = NAME_SAMPLES;
         /* Rounding must not cross bounds that are equal. */
         for (int k = 0; bounds[kind]->lower == room[at] && more[at + 1] && k < count; k++)
-            if (more[at][k] <= more[at + 1][k] && room[at][k] > room[at + 1][k]) room[at][k] = room[at + 1][k];
+            if (more[at][k] <= more[at + 1][k] && room[at][k] > room[at + 1][k])
+                room[at][k] = room[at + 1][k];
     }
     return widened(bridge, u, name_step(&bridge->state, &in, u));
 }

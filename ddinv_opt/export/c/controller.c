@@ -90,8 +90,10 @@ static int takeRow(const name_inputs *in, int k, real *row)
         *row++ = PULLS ? scaled(wanted, chosen[j]) : 0;
         good &= magnitude(row[-1]) < (in->input_reference ? LARGEST : FAR);
     }
-    for (int j = 0; j < NAME_KNOWN; j++)
-        good &= believable(*row++ = scaled(rowAt(in->known, in->known_rows, NAME_KNOWN, k)[j], known[j]));
+    for (int j = 0; j < NAME_KNOWN; j++) {
+        real value = rowAt(in->known, in->known_rows, NAME_KNOWN, k)[j];
+        good &= believable(*row++ = scaled(value, known[j]));
+    }
     return good;
 }
 
@@ -147,7 +149,7 @@ static int isStill(const real *memory)
 
 /* ---- Planning. ---- */
 
-/* Sets `steady` to the [u, goal, y] that holds row k against the disturbances, within the limits. */
+/* Sets `steady` to the [u, goal, y] that holds row k against the loads, within the limits. */
 static void steadyState(name_state *state, const name_bounds *bounds, int k, const real *row,
                         const real *common, real *steady)
 {
@@ -212,9 +214,11 @@ static int pose(name_state *state, const name_inputs *in, const name_bounds *bou
             copy(row + w, steady, CHOSEN);
         }
         addChanges(origin, VARIABLES, VARIABLES, originByReference, k, row, before, NAME_OUTPUTS);
-        addChanges(origin, VARIABLES, VARIABLES, originByWanted, k, row + w, before + w, PULLS * CHOSEN);
+        addChanges(origin, VARIABLES, VARIABLES, originByWanted, k, row + w, before + w,
+                   PULLS * CHOSEN);
         addChanges(origin, VARIABLES, VARIABLES, originByKnown, k, row + d, before + d, NAME_KNOWN);
-        addChanges(state->offset, signals, NAME_SIGNALS, offsetByKnown, k, row + d, before + d, NAME_KNOWN);
+        addChanges(state->offset, signals, NAME_SIGNALS, offsetByKnown, k, row + d, before + d,
+                   NAME_KNOWN);
         copy(before, row, Given);
     }
     for (int j = 0; j < GOALS; j++)
@@ -276,7 +280,8 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
     int outputs = OUTPUTSET || hasAny(bounds + Output), rates = RATESET || hasAny(bounds + Rate);
     int rows = outputs ? NAME_ROWS : rates ? (int)FirstOutput : (int)FirstRate;
     int signals = outputs ? NAME_SIGNALS : (int)InputSignals, soft = SOFT && outputs, outcome;
-    Solver s = solverFor(&tracking, &state->work, state->origin, state->offset, state->limit, rows, signals);
+    Solver s = solverFor(&tracking, &state->work, state->origin, state->offset, state->limit, rows,
+                         signals);
     int bounded = hasAny(bounds + Level) || hasAny(bounds + Rate) || hasAny(bounds + Output);
     name_status status = NAME_OPTIMAL;
 
@@ -299,7 +304,8 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
     }
     state->iterations = NAME_MAX_ITERATIONS - s.budget;
     for (int c = s.soft; c < 2 * rows; c++)
-        if (state->work.role[c] == Giving && state->work.give[c - s.soft] > LOOSE) status = NAME_SOFTENED;
+        if (state->work.role[c] == Giving && state->work.give[c - s.soft] > LOOSE)
+            status = NAME_SOFTENED;
     /* A solve that ran out of iterations goes on from here at the next step. */
     keepGuess(state, &s, outcome == Solved || s.budget <= 0);
     state->work.kept = outcome == Solved ? s.count : 0;
@@ -342,7 +348,7 @@ static void fallBack(name_state *state, const name_bounds *bounds, const real *l
     }
 }
 
-/* Hands out the first planned input. The box is enforced in the caller's units, to the last digit. */
+/* Hands out the first planned input. The box holds in the caller's units, to the last digit. */
 static void deliver(name_state *state, const name_inputs *in, const name_bounds *level, real *u)
 {
     for (int j = 0; j < CHOSEN; j++) {

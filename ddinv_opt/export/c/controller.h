@@ -1,7 +1,7 @@
 typedef enum {
-    NAME_OPTIMAL,     /* The optimum, within every limit. */
-    NAME_SOFTENED,    /* The optimum, but the output limits had to give way. */
-    /* With each of these, the input is the next of the last good plan, or else the last one held. */
+    NAME_OPTIMAL,  /* The optimum, within every limit. */
+    NAME_SOFTENED, /* The optimum, but the output limits had to give way. */
+    /* With each of these, the input is the next of the last good plan, or else is held. */
     NAME_INFEASIBLE,  /* The hard limits conflict. */
     NAME_UNFINISHED,  /* No answer passed the check within NAME_MAX_ITERATIONS. */
     NAME_BAD_ARGUMENT /* Crossed bounds, or a NaN or an absurd value in anything but y. */

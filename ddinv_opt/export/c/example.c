@@ -17,7 +17,8 @@ static real x[ORDER + NAME_INPUTS];
 static real plantRow(int row)
 {
     real sum = 0;
-    for (int j = 0; j < ORDER + NAME_INPUTS; j++) sum += plant[row * (ORDER + NAME_INPUTS) + j] * x[j];
+    for (int j = 0; j < ORDER + NAME_INPUTS; j++)
+        sum += plant[row * (ORDER + NAME_INPUTS) + j] * x[j];
     return sum;
 }
 

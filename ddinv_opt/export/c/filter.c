@@ -1,4 +1,4 @@
-/* ---- A linear filter. Its memory is [state, what it takes in, 1], with y last among those. ---- */
+/* ---- A linear filter. Its memory is [state, what it takes in, 1], with y just before 1. ---- */
 
 enum { NowY = NAME_MEMORY - 1 - NAME_OUTPUTS };
 

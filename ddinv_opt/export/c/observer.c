@@ -1,4 +1,4 @@
-/* ---- The disturbance observer. The filter takes in u(k-1) and y, and puts out the estimate. ---- */
+/* ---- The disturbance observer. Its filter takes u(k-1) and y, and gives the estimate. ---- */
 
 void name_init(name_state *state)
 {

@@ -6,8 +6,9 @@
  * Throughout, w = origin - (the sum of each constraint's multiplier times its normal). The active
  * constraints hold with equality, and their normals A are kept as A A' = L D L'.
  *
- * A soft constraint holds while its multiplier is below PRICE. Beyond that it gives way, by GIVE per
- * unit. Those that give way stay out of the factors, which so need no more rows than w has entries.
+ * A soft constraint holds while its multiplier is below PRICE. Beyond that it gives way, by GIVE
+ * per unit. Those that give way stay out of the factors, which so need no more rows than w has
+ * entries.
  */
 
 typedef struct {
@@ -231,7 +232,8 @@ static int correct(Solver *s)
     subtractActive(s, work->spare, work->w);
     for (int j = count - 1; j >= 0; j--) {
         int c = work->active[j];
-        real multiplier = work->multipliers[j], kept = c >= s->soft && multiplier > PRICE ? PRICE : 0;
+        real multiplier = work->multipliers[j];
+        real kept = c >= s->soft && multiplier > PRICE ? PRICE : 0;
         if (multiplier >= 0 && !(kept > 0)) continue;
         addNormal(s->problem, c, multiplier - kept, work->w);
         leave(s, j);
@@ -260,7 +262,8 @@ static int inspect(Solver *s, int corrected, int *off)
         for (int c = 2 * row; c < 2 * row + 2; c++, value = -value) {
             real excess = value - s->limit[c];
             if (work->role[c] == Active) {
-                *off |= !(magnitude(excess) <= (corrected ? looseTolerance(s, c) : tolerance(s, c)));
+                real allowed = corrected ? looseTolerance(s, c) : tolerance(s, c);
+                *off |= !(magnitude(excess) <= allowed);
             } else if (work->role[c] == Giving) {
                 real give = work->give[c - s->soft], miss = magnitude(excess - give);
                 if (miss > worstGiving && miss > looseTolerance(s, c) + TIGHT * give)
