@@ -97,7 +97,8 @@ class Controller:
         self._memory = Memory(model, tuning.bandwidth, self._feedthrough)
         self._tracker, self._tuning, self._model = tracker, tuning, model
         self._steady, self._y_shape = tuning.steady, (model.p,)
-        self._plain = self._steady is None and not len(core.design.known)
+        self._plain = not len(core.design.known)
+        self._nothing = np.zeros((core.samples, model.m)), np.zeros((core.samples, 0))
         self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
         self.__dict__.pop("margins", None)
 
@@ -300,17 +301,20 @@ class Controller:
     ) -> Array:
         memory, design, rows = self._memory, self._core.design, self._core.samples
         history, correction = vector[memory.history], memory.to_correction.dot(vector)
+        question = None
         if self._plain and input_reference is None and known is None:
             quick = packed(reference, rows, self._model.p)
             if quick is not None:
                 question = np.frombuffer(history.tobytes() + quick + correction.tobytes())
-                if np.vdot(question, question) < self._largest:
-                    return question
-        ahead = design.reference(reference, rows)
-        wanted, future = (
-            design.input_reference(input_reference, rows),
-            design.known_future(known, rows),
-        )
+        if question is not None and np.vdot(question, question) < self._largest:
+            if self._steady is None:
+                return question
+            ahead = question[len(history) : -len(correction)].reshape(rows, -1)
+            wanted, future = self._nothing
+        else:
+            ahead = design.reference(reference, rows)
+            wanted = design.input_reference(input_reference, rows)
+            future = design.known_future(known, rows)
         if self._steady is not None:
             disturbances = correction[-self._model.m - self._model.p :]
             wanted, goal = self._steady(ahead, wanted, future, disturbances, bounds)

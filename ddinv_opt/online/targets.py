@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, null_space
 from ..arrays import Array, root
 from ..planning.bounds import FAR, INPUT, OUTPUT, Bounds
 from ..planning.design import Design
-from ..solvers.distance import shortest_each
+from ..solvers.distance import Shortest
 
 # Beside an error in the outputs, a change of the steady input costs this little.
 SECOND_GOAL = 1e-8
@@ -21,7 +21,7 @@ class SteadyInput:
 
     Among several such inputs it takes the nearest to the caller's `input_reference`. `by_row` and
     `common` give the scaled [u, goal, y] without limits. Within them, these move by `moved @ w` for
-    the shortest w with `rows @ w <= bounds - limits @ [u, goal, y]`. The first `on_inputs` rows
+    the shortest w with `limits @ ([u, goal, y] + moved @ w) <= bounds`. The first `on_inputs` rows
     limit u, and they alone count where not all can hold. Both u and y have a row for each side of
     each channel, before any others.
     """
@@ -29,7 +29,7 @@ class SteadyInput:
     def __init__(self, design: Design, ending: Array | None) -> None:
         model, weights = design.model, design.weights
         dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
-        self._scaling, self._known = model.scaling, design.known
+        self._scaling = model.scaling
         sizes = [p, m, len(design.known), m, p, 1]
         reference, wanted, known, on_u, on_y, one = np.split(
             np.eye(sum(sizes)), np.cumsum(sizes[:-1])
@@ -65,7 +65,15 @@ class SteadyInput:
         (on_inputs, first), (on_outputs, second) = (_every_row(design, k) for k in (INPUT, OUTPUT))
         self.limits = block_diag(on_inputs, np.zeros((0, len(shown) - m - p)), on_outputs)
         self.bounds, self.on_inputs = np.append(first, second), len(first)
-        self.rows = self.limits @ self.moved
+        rows = self.limits @ self.moved
+        self._within, self._within_inputs = Shortest(rows), Shortest(rows[: self.on_inputs])
+
+        # A step takes the signals in the user's units, and gets the rows' values in one product.
+        scaling, count = model.scaling, len(self.by_row)
+        channels = np.concatenate([m + np.arange(p), np.arange(m), design.known])
+        both = np.vstack([self.by_row / scaling.unit[channels, None], self.common])
+        both[-1] -= scaling.center[channels] @ both[:count]
+        self._by_row, self._common = np.split(np.hstack([both, both @ self.limits.T]), [count])
 
     def __call__(
         self,
@@ -80,9 +88,9 @@ class SteadyInput:
         `disturbances` is scaled: those on u, then those on y.
         """
         scaling, m, p = self._scaling, self._scaling.m, reference.shape[1]
-        known = (known - scaling.u_center[self._known]) / scaling.u_unit[self._known]
-        rows = np.concatenate((scaling.scale_y(reference), scaling.scale_u(wanted), known), 1)
-        steady = rows @ self.by_row + (disturbances @ self.common[:-1] + self.common[-1])
+        rows, size = np.concatenate((reference, wanted, known), 1), len(self.moved)
+        both = rows.dot(self._by_row) + (disturbances.dot(self._common[:-1]) + self._common[-1])
+        steady = both[:, :size]
         room = self.bounds
         if bounds is not None:
             room = np.tile(room, (len(rows), 1))
@@ -92,14 +100,15 @@ class SteadyInput:
             ):
                 if bounds.has(kind):
                     upper, lower = bounds.frame.sides(bounds.flat, kind)
-                    both = np.concatenate((scale(upper), -scale(-lower)), 1)
-                    room[:, first : first + both.shape[1]] = both
-        slack = room - steady @ self.limits.T
+                    sides = np.concatenate((scale(upper), -scale(-lower)), 1)
+                    room[:, first : first + sides.shape[1]] = sides
+        slack = room - both[:, size:]
         if slack.min() < 0:
-            w, some = shortest_each(self.rows, slack), slice(self.on_inputs)
-            if (failed := np.isnan(w[:, :1]).any(axis=1)).any():
-                w[failed] = np.nan_to_num(shortest_each(self.rows[some], slack[failed, some]))
-            steady += w @ self.moved.T
+            w = self._within(slack)
+            if np.isnan(w.sum()):
+                failed = np.isnan(w[:, 0])
+                w[failed] = np.nan_to_num(self._within_inputs(slack[failed, : self.on_inputs]))
+            steady += w.dot(self.moved.T)
         return scaling.restore_u(steady[:, :m]), steady[-1, m:-p]
 
 

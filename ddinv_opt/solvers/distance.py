@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -13,6 +15,9 @@ NO_RESIDUAL = 1e-8
 CONFLICT = 1e-11
 # A bound this far away stands for none, and would only cost digits.
 FAR = 1e11
+# Active sets that `Shortest` tries before it searches, and by how much they may miss a bound.
+REMEMBERED = 4
+SLACK = 1e-9
 
 
 def _dual(M: Array, bound: Array, reach: float, steps: int | None) -> tuple[Array, float]:
@@ -66,25 +71,51 @@ def nearest(G: Array, bound: Array, point: Array) -> Array | None:
     return point
 
 
-def shortest_each(M: Array, bounds: Array) -> Array:
-    """Return the shortest w with M w <= bound for each row of `bounds`, or NaN if there is none.
+class Shortest:
+    """The shortest w with M w <= bound, for many bounds.
 
-    Rows that are alike have the same active set, so each set that is found is tried on all.
+    Bounds that are alike have the same active set, so each set is tried on all, and is remembered.
     """
-    length = np.linalg.norm(M, axis=1)
-    live = (length > 1e-9 * length.max(initial=0.0)) & (bounds.min(axis=0) < FAR)
-    result, M, bounds = np.zeros((len(bounds), M.shape[1])), M[live], bounds[:, live]
-    left = np.flatnonzero(bounds.min(axis=1, initial=0.0) < 0)
-    while len(left):
-        first = bounds[left[0]]
-        active = binding_rows(M, first, -float((first / length[live]).min()))
+
+    def __init__(self, M: Array) -> None:
+        length = np.linalg.norm(M, axis=1)
+        self._live = np.flatnonzero(length > 1e-9 * length.max(initial=0.0))
+        self._M, self._length = M[self._live], length[self._live]
+        self._known: deque[tuple[Array, Array, Array]] = deque(maxlen=REMEMBERED)
+
+    def __call__(self, bounds: Array) -> Array:
+        """Return a w for each row of `bounds`, with NaN where there is none."""
+        M, bounds = self._M, bounds.take(self._live, 1)
+        result, untried = np.zeros((len(bounds), M.shape[1])), list(self._known)
+        left = (bounds.min(axis=1, initial=0.0) < 0).nonzero()[0]
+        while len(left):
+            own, fresh = bounds.take(left, 0), not untried
+            found = untried.pop() if untried else self._found(own[0])
+            if found is None:
+                other = (own != own[0]).any(axis=1)
+                result[left[~other]], left = np.nan, left[other]
+                continue
+            active, to_w, to_tests = found
+            tight = own.take(active, 1)
+            tests = tight.dot(to_tests)
+            tests[:, : len(M)] -= own + SLACK
+            done = tests.max(axis=1) <= 0
+            done[0] |= fresh
+            if done.all():
+                result[left] = tight.dot(to_w)
+                break
+            if not (fresh or done.any()):
+                # The set that serves is tried first next time.
+                self._known.rotate(self._known[-1] is found)
+                continue
+            result[left[done]], left = tight[done].dot(to_w), left[~done]
+        return result
+
+    def _found(self, bound: Array) -> tuple[Array, Array, Array] | None:
+        """Return the active rows, and the maps from their bounds to w and to [M w, multipliers]."""
+        active = binding_rows(self._M, bound, -float((bound / self._length).min()))
         if active is None:
-            other = (bounds[left] != first).any(axis=1)
-            result[left[~other]], left = np.nan, left[other]
-            continue
-        inverse = np.linalg.pinv(M[active])
-        w = bounds[left][:, active] @ inverse.T
-        done = (w @ M.T <= bounds[left] + 1e-9).all(axis=1) & (w @ inverse <= 0).all(axis=1)
-        done[0] = True
-        result[left[done]], left = w[done], left[~done]
-    return result
+            return None
+        to_w = np.linalg.pinv(self._M[active]).T
+        self._known.append((active, to_w, to_w @ np.hstack([self._M.T, to_w.T])))
+        return self._known[-1]
