@@ -35,7 +35,8 @@ BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
 EXACT_BANDWIDTH = 0.15
 # A slower estimate than this, per rise time of the plant, would let loads through.
 SLOWEST = 0.5
-# Factors on the charge. The first few are for calm; the rest are spent on margins alone.
+# Factors on the charge. The first few are for calm. The rest are spent on margins, and on calm only
+# while the loop still settles within the plant's rise time, as an oversampled one does.
 FACTORS = 3.0 ** np.arange(9)
 FOR_CALM = 3
 # Each of them must lower the logarithm of the harm that a load does by this much.
@@ -96,12 +97,14 @@ def tune(
         tried.append((regret, replace(tuning, bandwidth=speed)))
         return risk, unrest
 
-    safe = False
+    safe = calm = done = False
     for step, factor in enumerate(FACTORS if adjustable else FACTORS[:1]):
         tuning = regulated(factor)
+        if done and tuning.law.radius**demands.rise > 1 / np.e:
+            break
         for k, speed in enumerate(speeds):
             risk, unrest = attempt(tuning, speed, step)
-            safe = safe or risk == 1
+            safe, calm = safe or risk == 1, calm or unrest == 1
             if risk == unrest == 1:
                 if not k:
                     return min(tried, key=lambda item: item[0])[1]
@@ -109,7 +112,8 @@ def tune(
                 break
             if speed is not None and speed < slowest / (1 if safe else 10):
                 break
-        if step + 1 >= FOR_CALM and (safe or not offset_free or not demands.attainable):
+        done = step + 1 >= FOR_CALM and (safe or not offset_free or not demands.attainable)
+        if done and calm:
             break
     return min(tried, key=lambda item: item[0])[1]
 

@@ -5,7 +5,7 @@ import copy
 import control
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import cont2discrete, lfilter
 
 import ddinv_opt as dd
 from loops import drive, stable_plants, try_loop
@@ -187,3 +187,15 @@ def test_a_plan_from_noisy_data_gives_up_a_sliver_to_stop_ringing():
     errors = [np.linalg.norm(lfilter(b, a, plan) - reference) for plan in (calm, sharp)]
     assert errors[0] < 1.025 * errors[1]
     assert np.abs(np.diff(calm)).sum() < 0.5 * np.abs(np.diff(sharp)).sum()
+
+
+def test_an_oversampled_loop_is_calm():
+    (b,), a, _ = cont2discrete(([1], [0.8, 2, 1]), 0.01)
+    random, u = np.random.default_rng(3), dd.excitation(dd.Box(-1, 1), samples=5000, hold=120)[:, 0]
+    behavior = dd.Behavior(dd.Experiment(u, lfilter(b, a, u) + 0.01 * random.normal(size=len(u))))
+    controller = dd.Controller(dd.Tracker(behavior, 100, input_set=dd.Box(-1, 1), solver="daqp"))
+    state, u = np.zeros(2), []
+    for noise in 0.01 * random.normal(size=6000):
+        u.append(controller.step(state[0] + noise, 0.5))
+        state = lfilter(b, a, u[-1], zi=state)[1]
+    assert np.std(u[1000:]) < 0.02 * 2 and state[0] == pytest.approx(0.5, abs=0.02)
