@@ -70,7 +70,7 @@ def _long(name: str, snr_db: float | None, limited: bool, samples: int) -> list[
     ours, plan = _fastest(lambda: dd.feedforward(behavior, reference, **options))
     bare = _bare(plant, plan.reference, limited)
     floor = _fastest(bare)[0]
-    error = "-" if snr_db else f"{abs(plan.cost / bare(1e-13) - 1):.0e}"
+    error = "-" if snr_db else f"{abs(plan.cost / bare(1e-11) - 1):.0e}"
     case = [name, f"{snr_db} dB" if snr_db else "exact", "all three" if limited else "input"]
     return [*case, f"{samples:,}", duration(ours), f"{ours / floor:.1f}", error]
 
