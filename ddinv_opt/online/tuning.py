@@ -33,8 +33,10 @@ IDLE = 0.015
 BANDWIDTH_STEP = 1.6
 BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
 EXACT_BANDWIDTH = 0.15
-# A slower estimate than this, per rise time of the plant, would let loads through.
+# A slower estimate than this, per rise time of the plant, would let loads through. On a
+# plant that rises within a few samples, an estimate that takes ten is still quick enough.
 SLOWEST = 0.5
+QUICK_ENOUGH = 0.1
 # Factors on the charge. The first few are for calm. The rest are spent on margins, and on calm only
 # while the loop still settles within the plant's rise time, as an oversampled one does.
 FACTORS = 3.0 ** np.arange(9)
@@ -85,7 +87,7 @@ def tune(
     speeds: list[float | None] = [bandwidth]
     if offset_free and bandwidth is None:
         speeds = BANDWIDTHS[(EXACT_BANDWIDTH if model.exact else np.inf) >= BANDWIDTHS].tolist()
-    slowest = SLOWEST / (demands.rise + model.delay)
+    slowest = min(SLOWEST / (demands.rise + model.delay), QUICK_ENOUGH)
     tried: list[tuple[float, Tuning]] = []
 
     def attempt(tuning: Tuning, speed: float | None, step: int) -> tuple[float, float]:
