@@ -32,7 +32,8 @@ def test_the_examples_of_a_page_run_in_order(name, tmp_path, monkeypatch):
     assert names["dd"] is dd
 
 
-def test_the_readme_prints_what_it_says(capsys):
+def test_the_readme_prints_what_it_says(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code = dict(blocks(PAGES["README.md"]))["python"]
     exec(code, {})
     assert capsys.readouterr().out == code.rsplit("# ", 1)[1]
