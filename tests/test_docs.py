@@ -41,8 +41,12 @@ def test_the_readme_prints_what_it_says(capsys, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
-    links = re.findall(r"\]\(([^)#:]+)[)#]", PAGES[name].read_text("utf-8"))
-    assert [link for link in links if not (PAGES[name].parent / link).exists()] == []
+    for link, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", PAGES[name].read_text("utf-8")):
+        target = PAGES[name].parent / link
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 @pytest.mark.parametrize("name", dd.__all__)
