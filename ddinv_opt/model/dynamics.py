@@ -60,9 +60,14 @@ class Dynamics:
         return self.C @ resolvent(self.A, self.B, points) + self.D
 
     def decoupled(self) -> tuple[Dynamics, Array]:
-        """Return the relation in its modes, if that is sparser, and the map to its state."""
+        """Return the relation in its modes, if that is sparser, and the map to its state.
+
+        Every mode shows in the outputs, so a cost on those then links all states to each other.
+        """
         values, vectors = np.linalg.eig(self.A)
-        if np.count_nonzero(self.A) <= 2 * self.n or np.linalg.cond(vectors) > MOST_CONDITION:
+        saved = 2 * (np.count_nonzero(self.A) - 2 * self.n)
+        added = self.n**2 - np.count_nonzero(self.C.any(axis=0)) ** 2
+        if saved <= added or np.linalg.cond(vectors) > MOST_CONDITION:
             return self, np.eye(self.n)
         A, back = scipy.linalg.cdf2rdf(values, vectors)
         to = np.linalg.inv(back)

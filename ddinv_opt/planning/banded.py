@@ -18,6 +18,7 @@ from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
 from ..solvers.statement import Affine
 from .bounds import Bounds, Frame
+from .chains import Chains
 from .design import Design
 from .engine import Engine, Stage, compiled
 from .extras import Extras
@@ -134,17 +135,16 @@ def _solve_piece(
     design: Design, record: Record, extras: Extras, start: int, stop: int, shown: int
 ) -> Solved:
     dyn, samples, part = record.dynamics, stop - start, slice(start, stop)
-    n, m = dyn.n, dyn.m
-    to_u, to_y = each(np.eye(m, n + m, n), samples), each(np.hstack([dyn.C, dyn.D]), samples)
+    chains = Chains(dyn)
+    n, m = len(chains.kept), dyn.m
+    to_u = each(np.eye(m, n + m, n), samples)
+    to_y = each(np.hstack([dyn.C[:, chains.kept], dyn.D]), samples)
     bias, lessons, held_to = np.tile(dyn.d, samples), record.lessons, None
     if lessons is not None:
         bias = bias + lessons.bias[part].ravel()
         held_to = (lessons.damping, lessons.moves[part].ravel())
-    onward = each(np.hstack([dyn.A, dyn.B]), samples, np.arange(samples - 1))
-    steps = each(np.eye(n, n + m), samples) - sp.vstack(
-        [sp.csr_array((n, onward.shape[1])), onward], format="csr"
-    )
-    drive = np.vstack([record.state, record.drive[start : stop - 1]]).ravel()
+    given = np.vstack([record.state, record.drive[start : stop - 1]])
+    steps, drive = chains.equalities(given)
 
     # The user's terms are CVXPY's. Without them, there is no need to wait for it.
     size = samples * (n + m)
@@ -182,7 +182,7 @@ def _solve_piece(
 
     engine = Engine(stage, design, samples, Budget(), eager=False)
     (found, _), iterations, softened = engine.solve(v, bounds, first=start)
-    states, inputs = np.split(found.reshape(samples, n + m), [n], axis=1)
+    states, inputs = np.split(chains.restored(found, given), [dyn.n], axis=1)
     return Solved(
         inputs, (to_y @ found + bias).reshape(samples, dyn.p), states, iterations, softened
     )
