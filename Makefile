@@ -7,7 +7,7 @@ demo: .venv/.run
 	$(BIN)/ddinv-opt demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 # Every direct dependency at the lowest version that pyproject.toml allows.
 test-lowest:
@@ -38,8 +38,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+# uv installs these several times faster than pip.
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv pip install -q --python .venv -e ".[dev]"
 	touch $@ .venv/.run
 
 # The peers get an environment of their own, because one of them pins an old Clarabel.
