@@ -17,6 +17,7 @@ def test_type_checkers_see_every_public_name():
 
 
 def test_a_plot_shows_the_plan(tmp_path):
+    pyplot.close("all")  # The manual's examples leave theirs open.
     plan = dd.Tracker(exact("example1"), 1, input_set=dd.Box(-1, 1)).solve([1, 2])
     figure = plan.plot()
     assert np.array_equal(figure.axes[1].lines[1].get_ydata(), plan.y[:, 1])
