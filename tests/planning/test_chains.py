@@ -29,7 +29,8 @@ def test_what_is_kept_has_exactly_the_trajectories_of_the_whole(seed, n, samples
     matrix, right = chains.equalities(added)
     np.testing.assert_allclose(matrix @ variables, right, atol=1e-10)
     np.testing.assert_allclose(chains.restored(variables, added), np.hstack([x, u]), atol=1e-10)
-    assert len(right) == samples * len(chains.kept) == np.linalg.matrix_rank(matrix.toarray())
+    rank = np.linalg.matrix_rank(matrix.toarray()) if n else 0
+    assert len(right) == samples * len(chains.kept) == rank
 
 
 def test_a_long_window_leaves_one_state_per_output():
