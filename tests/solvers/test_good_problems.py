@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -141,19 +142,18 @@ def test_no_interrupt_is_lost(solver):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     caught, changing = 0, itertools.cycle(references)
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as sender:
-        os.set_blocking(sender.stdout.fileno(), False)
         for delay in np.random.default_rng(0).uniform(1e-3, 4e-3, 200):
             sent = None
             try:
                 sender.stdin.write(b"%f\n" % delay)
                 while not sent:
-                    sent = sender.stdout.read(1)
+                    # Only look: an interrupt just after a read would lose what was read.
+                    sent = select.select([sender.stdout], [], [], 0)[0]
                     for _ in range(2):
                         controller.step([0.0, 0.0], next(changing))
             except KeyboardInterrupt:
                 caught += 1
-            while not sent:
-                sent = sender.stdout.read(1)
+            sender.stdout.read(1)
     signal.signal(signal.SIGINT, before)
     controller.reset()
     assert caught == 200
