@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,17 +126,23 @@ def as_experiments(data: object, name: str = "data") -> tuple[Experiment, ...]:
     return experiments
 
 
-def require_alike(other: Experiment, first: Experiment, dt: float | None, name: str) -> None:
-    """Raise unless `other` has the channels of `first`, in the same order, and sample time `dt`."""
+def unlike_channels(other: Any, first: Any) -> Iterator[tuple[str, list[str], list[str]]]:
+    """Yield "inputs" or "outputs" with both sets of names, if their number or order differs."""
     for kind, found, wanted in (
         ("inputs", other.input_names, first.input_names),
         ("outputs", other.output_names, first.output_names),
     ):
         if len(found) != len(wanted) or (found != wanted and set(found) == set(wanted)):
-            raise DataError(
-                f"{name} has the {kind} {list(found)}, but the first log has {list(wanted)}. "
-                "Give every experiment the same channels in the same order."
-            )
+            yield kind, list(found), list(wanted)
+
+
+def require_alike(other: Experiment, first: Experiment, dt: float | None, name: str) -> None:
+    """Raise unless `other` has the channels of `first`, in the same order, and sample time `dt`."""
+    for kind, found, wanted in unlike_channels(other, first):
+        raise DataError(
+            f"{name} has the {kind} {found}, but the first log has {wanted}. "
+            "Give every experiment the same channels in the same order."
+        )
     require_sample_time(other.dt, dt, name)
 
 

@@ -9,13 +9,13 @@ from typing import Any
 from .errors import DataError
 
 
-def optional(module: str, package: str, purpose: str) -> Any:
-    """Import a module, or say how to install it."""
+def optional(module: str, package: str, purpose: str, more: str = "") -> Any:
+    """Import a module, or say how to install it, and then `more`."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise DataError(
-            f"{purpose} needs the {package} package. Install it with: pip install {package}"
+            f"{purpose} needs the {package} package. Install it with: pip install {package}{more}"
         ) from None
 
 

@@ -20,7 +20,7 @@ from .console import show, working
 from .options import WEIGHTS, option
 from .problem import Course, Problem, Task
 from .sources import Source, checked_summary, warn_outside
-from .targets import Results, first_column
+from .targets import Results, beside_reference, first_column
 
 # A limit binds when the plan is within this share of the log's spread from it.
 BINDS = 1e-6
@@ -71,8 +71,7 @@ def deliver(
     _warn_if_wide(found, course)
 
     name, column, times = first_column(wanted, behavior.dt)
-    pairs = np.stack([wanted.values, y], axis=2).reshape(len(y), -1)
-    labels = [f"{output}_{kind}" for output in y_names for kind in ("reference", "predicted")]
+    labels, pairs = beside_reference(y_names, wanted.values, y, "predicted")
     written = results.write(
         [
             name,

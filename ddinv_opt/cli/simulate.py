@@ -15,7 +15,7 @@ from .loop import LOOP, Loop, loop_lines
 from .options import values
 from .problem import Problem, Task
 from .sources import Source, checked_summary, warn_outside
-from .targets import Results, first_column
+from .targets import Results, beside_reference, first_column
 
 
 def simulate(
@@ -52,8 +52,7 @@ def simulate(
             warn(f"The {what} at {count:,} of {len(wanted):,} steps.")
 
     name, column, times = first_column(course.wanted, behavior.dt)
-    labels = [f"{output}_{kind}" for output in y_names for kind in ("reference", "simulated")]
-    pairs = np.stack([wanted, run.y], axis=2).reshape(len(wanted), -1)
+    labels, pairs = beside_reference(y_names, wanted, run.y, "simulated")
     written = results.write(
         [name, *u_names, *labels], [column, run.u, pairs], lambda _: draw_run(run, times)
     )

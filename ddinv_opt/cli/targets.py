@@ -58,6 +58,14 @@ class Results:
         return " and ".join(map(str, writers))
 
 
+def beside_reference(
+    names: Sequence[str], reference: Array, y: Array, kind: str
+) -> tuple[list[str], Array]:
+    """Return labels and columns with each output's reference, and then its values of this kind."""
+    labels = [f"{output}_{word}" for output in names for word in ("reference", kind)]
+    return labels, np.stack([reference, y], axis=2).reshape(len(y), -1)
+
+
 def first_column(signal: Columns, dt: float | None) -> tuple[str, Array, Array | None]:
     """Return a first column's name and values, and those values again if they are times."""
     name, values = time_column(len(signal.values), dt or signal.dt)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..model.dynamics import radius
 
 # A disturbance is taken to fade over the length of the log, within these bounds.
 FADE_SAMPLES = (200, 1000)
@@ -29,7 +30,7 @@ def largest_root(polynomial: Array) -> float:
         return float(np.abs(polynomial[1:]).sum())
     companion = np.eye(len(polynomial) - 1, k=-1)
     companion[0] = -polynomial[1:]
-    return float(np.abs(np.linalg.eigvals(companion)).max())
+    return radius(companion)
 
 
 def within(polynomial: Array, limit: float) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError
+from ..model.dynamics import radius
 from ..model.window import sufficient_past
 from .deadtime import MAX_PAST
 from .forecasts import Forecaster, Forecasts, error_response, one_step_errors
@@ -118,7 +119,7 @@ def _horizon(survey: Survey, likeliest: Proposal) -> int:
     law, log = survey.feedback.law, survey.log
     longest = min(HORIZON if law is None else LOOP_HORIZON, max(map(len, log.whole.signals)))
     sizes = np.abs(error_response(likeliest.relation, max(longest, 2), law)).max(axis=(1, 2))
-    growing = np.abs(np.linalg.eigvals(likeliest.relation.core.A)).max() > GROWTH ** (1 / longest)
+    growing = radius(likeliest.relation.core.A) > GROWTH ** (1 / longest)
     return max(int(np.argmax(np.append(growing & ~(sizes < GROWTH), True))), 2)
 
 

@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from ..arrays import Array, root
+from ..model.dynamics import radius
 from ..planning.charge import chargeable, room
 from ..planning.design import Design
 from ..planning.regulator import Law, Regulator
@@ -130,7 +131,7 @@ class _Demands:
             [DELAY_SHARE * model.delay, max(DELAY_SHARE * model.delay, LEAST_DELAY)]
         )
         # An unstable plant sets its own least bandwidth, and no charge buys it margins.
-        self.attainable = np.abs(np.linalg.eigvals(model.dynamics.A)).max(initial=0) < 1.001
+        self.attainable = radius(model.dynamics.A) < 1.001
         waves = np.exp(-1j * np.outer(omega, np.arange(model.errors.shape[1])))
         self._errors = np.tensordot(waves, model.errors[:8] * self.attainable, (1, 1))
         self._noise = model.dynamics.noise

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, hold
 from ..errors import DataError
-from ..experiment import require_sample_time
+from ..experiment import require_sample_time, unlike_channels
 from ..model.model import Model
 from ..planning.bounds import INPUT, Bounds
 from ..planning.condensed import Condensed
@@ -51,15 +51,11 @@ def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:
 
 
 def require_same_plant(old: Design, new: Design) -> None:
-    for kind, was, now in (
-        ("inputs", old.input_names, new.input_names),
-        ("outputs", old.output_names, new.output_names),
-    ):
-        if len(was) != len(now) or (was != now and set(was) == set(now)):
-            raise DataError(
-                f"The new tracker has the {kind} {list(now)}, but the loop has {list(was)}. "
-                "Switch to one with the same channels in the same order."
-            )
+    for kind, now, was in unlike_channels(new, old):
+        raise DataError(
+            f"The new tracker has the {kind} {now}, but the loop has {was}. "
+            "Switch to one with the same channels in the same order."
+        )
     require_sample_time(new.dt, old.dt, "The new tracker")
 
 

@@ -7,21 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError
+from ..interop import optional
 from .outcomes import Budget, Meter
 
 INFINITY = 1e30
 
 
 def require_daqp() -> Any:
-    try:
-        import daqp
-    except ImportError:
-        raise DataError(
-            'solver="daqp" needs the daqp package. Install it with: pip install daqp '
-            "(or install this package with its [daqp] extra)."
-        ) from None
-    return daqp
+    extra = " (or install this package with its [daqp] extra)."
+    return optional("daqp", "daqp", 'solver="daqp"', extra)
 
 
 class Daqp:
