@@ -64,10 +64,12 @@ class Dynamics:
 
         Every mode shows in the outputs, so a cost on those then links all states to each other.
         """
-        values, vectors = np.linalg.eig(self.A)
         saved = 2 * (np.count_nonzero(self.A) - 2 * self.n)
         added = self.n**2 - np.count_nonzero(self.C.any(axis=0)) ** 2
-        if saved <= added or np.linalg.cond(vectors) > MOST_CONDITION:
+        if saved <= added:
+            return self, np.eye(self.n)
+        values, vectors = np.linalg.eig(self.A)
+        if np.linalg.cond(vectors) > MOST_CONDITION:
             return self, np.eye(self.n)
         A, back = scipy.linalg.cdf2rdf(values, vectors)
         to = np.linalg.inv(back)

@@ -51,11 +51,11 @@ def charged_for_steps(design: Design) -> Design:
     return _charged(design, task.charge(task.usual_step(), -width / 2, width / 2))
 
 
-def charged_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Design:
-    """Return the design with the charge for this reference."""
+def charged_for(design: Design, sliver: Array) -> Design:
+    """Return the design with the charge for a reference, given that of `sliver_for`."""
     if not chargeable(design).any():
         return design
-    return _charged(design, np.diag(sliver_for(design, reference, history, bounds))[design.chosen])
+    return _charged(design, np.diag(sliver)[design.chosen])
 
 
 def sliver_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Array:

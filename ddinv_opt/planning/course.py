@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..solvers.outcomes import Budget
 from .banded import Record, solve_record
 from .bounds import ARGUMENTS, Bounds, bounds_for
-from .charge import charged_for
+from .charge import charged_for, sliver_for
 from .condensed import Condensed, layout_for, rescue_for
 from .design import Design, Options, make_design
 from .emphasis import checked_emphasis, evened
@@ -37,10 +37,14 @@ BEYOND = {False: 1.0, True: 0.1}
 
 @dataclass(frozen=True)
 class Course:
-    """Signals have one row per planned sample. The first `shown` of those reach the user."""
+    """Signals have one row per planned sample. The first `shown` of those reach the user.
+
+    `sliver` is the charge on moves that `sliver_for` gives this reference.
+    """
 
     learnt: Learnt
     design: Design
+    sliver: Array
     extras: Extras
     history: Array
     reference: Array
@@ -71,10 +75,12 @@ class Course:
         samples = shown + settle
         bounds = bounds_for(design, samples, [given[name] for name in ARGUMENTS])
         emphasis = checked_emphasis(given["emphasis"], model.p, len(wanted), samples)
-        charge = charged_for(*evened(design, wanted, emphasis), history, bounds).charge
+        even, path = evened(design, wanted, emphasis)
+        sliver = sliver_for(even, path, history, bounds)
         return cls(
             record_of(given["behavior"]),
-            replace(design, charge=charge),
+            replace(design, charge=charged_for(even, sliver).charge),
+            sliver,
             extras,
             history,
             hold(wanted, samples),

@@ -18,9 +18,8 @@ from ..model.dynamics import Dynamics
 from ..model.model import require_in_scale
 from ..model.uncertainty import WIDTH
 from .banded import Lessons
-from .charge import sliver_for
 from .course import Course
-from .emphasis import emphasised, evened, tracking_rms, where_it_counts
+from .emphasis import emphasised, tracking_rms, where_it_counts
 from .feedforward import feedforward
 from .plan import Plan
 from .relearning import Trials, relearnt, response_of
@@ -84,8 +83,6 @@ class Refiner:
         self._record, self._rows = course.record(), len(plan.u)
         still = np.tile(self._record.last_input, (len(course.reference), 1))
         self._free = model.dynamics.simulate(self._record.state, still)
-        task = evened(course.design, course.reference[: self._rows], course.emphasis)
-        self._sliver = sliver_for(*task, course.history, course.bounds)
         u, y = (np.zeros((0, self._rows, channels)) for channels in (model.m, model.p))
         self._state = _State(plan, response_of(model.dynamics), u, y)
 
@@ -214,7 +211,7 @@ class Refiner:
             lessons=lessons,
         )
         band = _Band(design, base + record.last_input, variance)
-        plan = course.plan_on(record, replace(design, weights=weights, charge=self._sliver), band)
+        plan = course.plan_on(record, replace(design, weights=weights, charge=course.sliver), band)
         return replace(state, plan=plan, response=response)
 
 
