@@ -12,7 +12,7 @@ from plants import PLANTS, Plant, random_plant
 TANK, LEVEL = PLANTS["four_tank"], np.array([0.65, 0.77])
 
 # The four tanks without an input weight make an unstable loop, which the limits then hold.
-pytestmark = pytest.mark.filterwarnings("ignore:Apart from its limits")
+held_by_limits = pytest.mark.filterwarnings("ignore:Apart from its limits")
 
 
 def tank(behavior=None, horizon=20, **options):
@@ -35,6 +35,7 @@ def loop(plant, controller, reference, count, *, x=None, d=0.0, gain=1.0, spoil=
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", ["four_tank", "flexible_transmission", "direct"])
+@held_by_limits
 def test_closed_loop_equals_true_model_mpc(name, solver, monkeypatch):
     plant = PLANTS.get(name) or random_plant(1, 3, 2, 2, direct=True)
     behavior = dd.Behavior(dd.Experiment(*plant.log(200)))
@@ -51,6 +52,7 @@ def test_closed_loop_equals_true_model_mpc(name, solver, monkeypatch):
 
 
 @pytest.mark.parametrize("offset_free", [False, True])
+@held_by_limits
 def test_the_newest_measurement_acts_at_once(offset_free):
     for behavior in (exact("four_tank"), noisy("four_tank", 30)):
         low, high = (
@@ -60,6 +62,7 @@ def test_the_newest_measurement_acts_at_once(offset_free):
         assert low.sum() > high.sum() + 1e-3
 
 
+@held_by_limits
 def test_the_applied_input_replaces_the_returned_one():
     controller, x, applied = dd.Controller(tank()), np.zeros(4), None
     for _ in range(6):
@@ -123,6 +126,7 @@ def test_offset_free_leaves_no_steady_error(name, weight, fault):
 
 
 @pytest.mark.parametrize("name", ["four_tank", "flexible_transmission"])
+@held_by_limits
 def test_offset_free_is_within_the_noise(name):
     plant, random = PLANTS[name], np.random.default_rng(0)
     noise = 0.1 * plant.log(400)[1].std(axis=0)
@@ -152,6 +156,7 @@ def test_afti16_makes_its_pitch_step(under_feedback, solver):
     assert y[-1, 1] == pytest.approx(10, abs=0.05) and set(status) == {"optimal"}
 
 
+@held_by_limits
 def test_the_spectral_radius_is_the_loops_own():
     controller = dd.Controller(dd.Tracker(exact("four_tank"), 20, input_weight=1e-4))
     u = loop(TANK, controller, np.zeros(2), 200, spoil=lambda k, y: y + (k == 0))[0]
@@ -160,6 +165,7 @@ def test_the_spectral_radius_is_the_loops_own():
     assert dd.Controller(controller._tracker, offset_free=True).spectral_radius < 0.96
 
 
+@held_by_limits
 def test_dropouts_are_bridged_exactly_and_reported():
     reference, lost = steps(90, 2), np.random.default_rng(1).random((60, 2)) < 0.3
     clean = loop(TANK, dd.Controller(tank()), reference, 60)[0]
@@ -177,6 +183,7 @@ def test_dropouts_are_bridged_exactly_and_reported():
 
 @pytest.mark.filterwarnings("ignore:A measurement is missing")
 @pytest.mark.parametrize("solver", SOLVERS)
+@held_by_limits
 def test_rate_limits_hold_through_dropouts_and_fallbacks(solver):
     rate, random = np.array([0.05, 0.2]), np.random.default_rng(2)
     limits = {"rate_set": dd.Box(-rate, rate), "output_set": dd.Box(-3, 3), "soft_outputs": False}
@@ -201,6 +208,7 @@ def test_fallback_follows_the_last_good_plan():
         assert controller.plan.status == "fallback"
 
 
+@held_by_limits
 def test_an_unfinished_first_solve_holds_the_input():
     tracker = tank(rate_set=dd.Box(-0.1, 0.1), time_limit=1e-9)
     controller = dd.Controller(tracker, on_failure="fallback")
@@ -246,6 +254,7 @@ def test_a_copy_made_mid_run_continues_alike(clone, solver):
     assert np.abs(first - second).max() < 1e-7
 
 
+@held_by_limits
 def test_bad_arguments_change_nothing():
     controller = dd.Controller(tank())
     x = loop(TANK, controller, LEVEL, 5)[3]
