@@ -18,6 +18,8 @@ from .scaling import Scaling
 TOO_LARGE = 1e15
 # A steady state may miss its equations by this share of its size.
 STEADY_TOLERANCE = 1e-6
+# The words that mark a doubt about feedback. Saved files hold them, so they must not change.
+UNDER_FEEDBACK = "follows from the outputs almost exactly, as under feedback"
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Model:
     @property
     def hidden(self) -> bool:
         """Whether feedback at a fixed set point kept the log from showing the plant."""
-        return any("feedback" in doubt for doubt in self.doubts)
+        return any(UNDER_FEEDBACK in doubt for doubt in self.doubts)
 
     @cached_property
     def to_window(self) -> Array:

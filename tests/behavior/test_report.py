@@ -79,3 +79,12 @@ def test_an_unstable_plant_is_validated_in_stretches():
     dither = np.random.default_rng(0).uniform(-1, 1, (500, 2))
     result = exact("afti16").validate(dd.Experiment(*PLANTS["afti16"].stabilised(dither)))
     assert result.restart == 8 and result.fit.min() > 99.99
+
+
+def test_a_name_does_not_make_a_log_one_under_feedback():
+    u = np.repeat([0.0, 1.0], 200)
+    y = lfilter([0, 0.1], [1, -0.9], u) + np.random.default_rng(0).normal(0, 0.01, 400)
+    behavior = dd.Behavior(dd.Experiment(u, y, input_names=["feedback valve"]))
+    assert "set point" not in behavior.report().advice
+    with pytest.warns(dd.DdinvWarning, match="single step"):
+        assert np.isfinite(dd.feedforward(behavior, np.ones(20)).y_margin).all()
