@@ -101,9 +101,7 @@ def _draw_spectra(axes: Any, report: Diagnostics) -> None:
         name_axis(ax, report.output_names[j])
     axes[-1].loglog(x, np.sqrt(report.power[1:]), linewidth=1)
     axes[0].set_title("Frequency response, with its 95% band")
-    axes[-1].set(
-        title="Input spectrum: the log is blind where it is low", ylabel="over the input's spread"
-    )
+    axes[-1].set(title="Input spectrum: blind where low", ylabel="over the input's spread")
     axes[-1].set_xlabel("cycles per unit of time" if report.dt else "cycles per sample")
     for ax in axes:
         ax.grid(alpha=0.3)
