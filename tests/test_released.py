@@ -1,4 +1,4 @@
-"""What release d32fc1a made public. In released.json, * marks a keyword-only argument."""
+"""What releases d32fc1a and 2334064 made public. In released.json, * marks keyword-only."""
 
 import inspect
 import json
