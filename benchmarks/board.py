@@ -16,17 +16,17 @@ import osqp
 import scipy.sparse as sp
 
 import ddinv_opt as dd
+from agreement import FEATURES, Loop, is_stable, plants
 from baselines import condensed
 from loop import FOUR_TANK, Case, Now, duration, run, table
 from ours import exported, make_tracker
-from twins import FEATURES, Loop, is_stable, plants
 
 STEPS = 2000
 ROUNDS = 15
 
 
 def _compared(loop: Loop) -> tuple[float, float, int]:
-    (u, cost, _), (double, _, _), (single, own, _) = loop.twins(STEPS, ("double", "float"))
+    (u, cost, _), (double, _, _), (single, own, _) = loop.runs(STEPS, ("double", "float"))
     chosen = single[:, : loop.plant.m - loop.known]
     outside = int(np.sum((chosen < -0.9) | (chosen > 1.1)))
     return np.abs(u - double).max(), abs(own / cost - 1) * is_stable(loop.plant), outside

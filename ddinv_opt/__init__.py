@@ -12,7 +12,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "Basis": "model.bases",
     "Behavior": "behavior.behavior",
-    "Box": "planning.sets",
+    "Box": "problem.sets",
     "Controller": "online.controller",
     "DataError": "errors",
     "DdinvError": "errors",
@@ -22,10 +22,10 @@ _HOMES = {
     "Exported": "export.exported",
     "InfeasibleError": "errors",
     "InputEstimator": "online.estimator",
-    "Margins": "online.margins",
+    "Margins": "feedback.margins",
     "NotInvertibleError": "errors",
     "Plan": "planning.plan",
-    "Polytope": "planning.sets",
+    "Polytope": "problem.sets",
     "Report": "behavior.report",
     "SolverError": "errors",
     "Status": "planning.plan",
@@ -40,7 +40,7 @@ _HOMES = {
     "read_experiments": "files.logs",
     "Run": "online.simulation",
     "simulate": "online.simulation",
-    "Refiner": "planning.refiner",
+    "Refiner": "ilc.refiner",
     "undetermined_samples": "planning.inversion",
 }
 __all__ = list(_HOMES)
@@ -59,12 +59,13 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .experiment import Experiment as Experiment
     from .export.exported import Exported as Exported
     from .export.exported import export_c as export_c
+    from .feedback.margins import Margins as Margins
     from .files.logs import read_experiment as read_experiment
     from .files.logs import read_experiments as read_experiments
+    from .ilc.refiner import Refiner as Refiner
     from .model.bases import Basis as Basis
     from .online.controller import Controller as Controller
     from .online.estimator import InputEstimator as InputEstimator
-    from .online.margins import Margins as Margins
     from .online.observer import DisturbanceObserver as DisturbanceObserver
     from .online.simulation import Run as Run
     from .online.simulation import simulate as simulate
@@ -74,10 +75,9 @@ if _typing.TYPE_CHECKING:  # Type checkers cannot follow the table; a test keeps
     from .planning.inversion import undetermined_samples as undetermined_samples
     from .planning.plan import Plan as Plan
     from .planning.plan import Status as Status
-    from .planning.refiner import Refiner as Refiner
-    from .planning.sets import Box as Box
-    from .planning.sets import Polytope as Polytope
     from .planning.tracker import Tracker as Tracker
+    from .problem.sets import Box as Box
+    from .problem.sets import Polytope as Polytope
 else:
 
     def __getattr__(name: str) -> object:

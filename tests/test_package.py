@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import ddinv_opt as dd
-from ddinv_opt.planning.design import Options
+from ddinv_opt.problem.design import Options
 from oracle import exact
 
 

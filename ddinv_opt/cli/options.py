@@ -15,7 +15,7 @@ import typer
 
 from ..arrays import Array
 from ..errors import DataError
-from ..planning.sets import Box
+from ..problem.sets import Box
 
 LEARNING, LIMITS, WEIGHTS = "Learning", "Limits", "Weights"
 

@@ -10,10 +10,10 @@ import ddinv_opt as dd
 
 from ..behavior.behavior import Behavior
 from ..errors import warn
-from ..planning.bounds import OUTPUT
-from ..planning.design import Design
-from ..planning.emphasis import tracking_rms
 from ..planning.plan import Plan, design_of, draw_plan, emphasis_of, limits_of
+from ..problem.bounds import OUTPUT
+from ..problem.design import Design
+from ..problem.emphasis import tracking_rms
 from ..text import by_name
 from . import options as opt
 from .console import show, working

@@ -30,7 +30,7 @@ def refine(
     margins: Margins = False,
 ) -> None:
     """Improve a plan from the trials so far. Give all of them each time."""
-    from ..planning.refiner import draw_trials
+    from ..ilc.refiner import draw_trials
 
     results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
     behavior = source.behavior()

@@ -9,7 +9,7 @@ import numpy as np
 from ..behavior.behavior import Behavior, model_of
 from ..online.filters import Filter
 from ..online.parts import Parts
-from ..planning.limits import Limits
+from ..problem.limits import Limits
 
 
 def about_controller(parts: Parts) -> list[str]:

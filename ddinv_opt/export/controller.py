@@ -7,10 +7,10 @@ from scipy.linalg import block_diag
 
 from ..arrays import Array
 from ..errors import DataError
+from ..feedback.memory import Memory
+from ..feedback.offsets import STILL_INPUT
 from ..model.model import Model
 from ..online.filters import affine
-from ..online.memory import Memory
-from ..online.offsets import STILL_INPUT
 from ..online.parts import Parts
 from ..solvers.products import LARGE
 from .plant import add_actuators, channel_tables, rows_of, split_past

@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_sample, as_trajectory, hold
 from ..behavior.behavior import model_of
+from ..feedback.memory import Progress
 from ..model.model import Model
 from ..online.filters import Filter
-from ..online.memory import Progress
 from ..online.parts import Parts, Portable
-from ..planning.bounds import OUTPUT, Pair, shaped
-from ..planning.packing import packed
 from ..planning.plan import Status
+from ..problem.bounds import OUTPUT, Pair, shaped
+from ..problem.packing import packed
 from .compiler import library
 from .controller import from_c, to_c
 from .tables import Precision

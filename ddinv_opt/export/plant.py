@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DataError
 from ..model.model import Model
-from ..planning.limits import Actuators, Limits
+from ..problem.limits import Actuators, Limits
 from .tables import FAR, Precision, Tables
 
 # The example's step, in logged spreads, and its length beyond the dead time.

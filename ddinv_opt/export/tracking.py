@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import DataError
 from ..online.parts import Parts
-from ..planning.condensed import Condensed
-from ..planning.problem import each, give_price
+from ..planning.planner import Condensed
+from ..qp.statement import each, give_price
 from ..solvers.elimination import VANISHED, DenseQP
 from ..solvers.products import CURVATURE_FLOOR, by_eigenvalues
 from .plant import rows_of

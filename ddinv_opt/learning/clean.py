@@ -18,9 +18,9 @@ from ..experiment import Experiment, with_signals
 from ..model.scaling import Scaling, choose_scaling
 from .deadtime import dead_times
 from .hankel import compress
+from .innovations import SURPRISING, Stretch, Surprises
 from .predictor import shows_feedthrough
 from .runs import Runs
-from .surprises import SURPRISING, Stretch, Surprises
 
 # A value this many spreads from its neighbours' median, or FAR from the log's, could spoil any
 # fit. It is left out of the first one, and must then prove itself.

@@ -12,18 +12,18 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_positive, as_sample, require_choice
 from ..errors import DataError, InfeasibleError, SolverError, warn
+from ..feedback.margins import Margins
+from ..feedback.memory import Memory, Progress
 from ..model.model import TOO_LARGE, require_in_scale
-from ..planning.bounds import Bounds, Pair
-from ..planning.packing import packed
 from ..planning.plan import Plan
 from ..planning.tracker import Tracker, compiled
+from ..problem.bounds import Bounds, Pair
+from ..problem.packing import packed
+from ..tuning.loop import tune
+from .failures import fallback, handed_over, require_same_plant, surprise
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
-from .margins import Margins
-from .memory import Memory, Progress
 from .parts import Parts
-from .tuning import tune
-from .upsets import fallback, handed_over, require_same_plant, surprise
 
 _FLOAT = np.dtype(float)
 # Samples kept for `surprise`, and from which `switch` starts another model's estimate.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior
-from ..planning.limits import Actuators
+from ..problem.limits import Actuators
 from .estimator import InputEstimator
 from .observer import DisturbanceObserver
 

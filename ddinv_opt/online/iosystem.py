@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SolverError
+from ..feedback.memory import Progress
 from ..interop import python_control, signal_names
-from .memory import Progress
 from .parts import Parts
 
 # python-control evaluates a block several times per sample, and needs the very same answer.

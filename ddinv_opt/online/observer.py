@@ -12,8 +12,8 @@ from ..behavior.behavior import Behavior, model_of
 from ..errors import DataError
 from ..model.inverse import Smoother, make_smoother
 from ..model.model import Model
-from ..planning.limits import Actuators, Limits
-from ..planning.sets import Box, Polytope
+from ..problem.limits import Actuators, Limits
+from ..problem.sets import Box, Polytope
 from .lagged import LaggedInput, checked_sample, require_feedthrough_flag
 
 # The disturbance is taken to wander by this share of the logged input's spread per sample. Being

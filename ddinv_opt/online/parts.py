@@ -9,10 +9,10 @@ from typing import Any
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior
-from ..planning.condensed import Condensed
+from ..feedback.memory import Memory, Progress
+from ..feedback.targets import SteadyInput
 from ..planning.plan import Status
-from .memory import Memory, Progress
-from .targets import SteadyInput
+from ..planning.planner import Condensed
 
 
 @dataclass(frozen=True)

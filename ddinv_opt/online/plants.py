@@ -15,7 +15,7 @@ from ..errors import DataError
 from ..experiment import require_sample_time
 from ..model.dynamics import Dynamics, powers
 from ..model.model import Model
-from ..planning.design import Design
+from ..problem.design import Design
 
 
 @dataclass

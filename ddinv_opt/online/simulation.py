@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_trajectory, frozen
 from ..errors import DataError
-from ..planning.bounds import ARGUMENTS, Bounds, Pair, bounds_for, checked
-from ..planning.design import Design
+from ..problem.bounds import ARGUMENTS, Bounds, Pair, bounds_for, checked
+from ..problem.design import Design
 from .controller import Controller, parts_of
 from .parts import Portable
 from .plants import stand_in

@@ -1,1 +1,1 @@
-"""Example 3 of the paper: sets, weights, the problem, and the plans that solve it."""
+"""The ways in: `Tracker`, `feedforward` and `invert`. Terms go in, and a `Plan` comes out."""

@@ -9,7 +9,7 @@ from ..arrays import Array, as_count, as_trajectory, require_choice
 from ..errors import DataError
 from ..learning.deadtime import MAX_PAST
 from ..learning.survey import regressors, samples_needed
-from .sets import Box
+from ..problem.sets import Box
 
 KINDS = ("binary", "multisine")
 MAX_VALUES = 5_000_000

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from numpy.typing import ArrayLike
 
 from ..behavior.behavior import Behavior
-from .bounds import Pair
-from .course import Course
-from .design import Options, Term
+from ..problem.bounds import Pair
+from ..problem.design import Options, Term
+from ..problem.sets import Box, Polytope
 from .plan import Plan
-from .sets import Box, Polytope
+from .task import Course
 
 
 def feedforward(

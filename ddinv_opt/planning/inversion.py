@@ -13,12 +13,12 @@ from ..behavior.behavior import Behavior, checked_horizon, model_of
 from ..errors import DataError, warn
 from ..model.inverse import input_smoother, require_invertible, unstable_zeros
 from ..model.model import require_in_scale
+from ..problem.design import Design, Options, make_design
+from ..problem.extras import Extras
+from ..problem.weights import Weights
+from ..qp.banded import Record, solve_record
 from ..text import spell_zeros
-from .banded import Record, solve_record
 from .blocks import invert_in_blocks
-from .design import Design, Options, make_design
-from .extras import Extras
-from .weights import Weights
 
 
 def invert(

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array, frozen
+from ..problem.bounds import INPUT, OUTPUT, RATE, Bounds
+from ..problem.emphasis import emphasised, where_it_counts
+from ..problem.limits import Limits
 from ..solvers.outcomes import Answer
-from .bounds import INPUT, OUTPUT, RATE, Bounds
-from .emphasis import emphasised, where_it_counts
-from .limits import Limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .design import Design
+    from ..problem.design import Design
 
 
 class Status(StrEnum):

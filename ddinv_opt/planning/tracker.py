@@ -13,18 +13,18 @@ from ..arrays import Array, as_count, as_positive, require_choice
 from ..behavior.behavior import Behavior, checked_horizon
 from ..errors import DataError
 from ..model.model import TOO_LARGE
+from ..problem.bounds import Pair
+from ..problem.design import Options, Term, make_design
+from ..problem.extras import Extras
+from ..problem.moves import with_moves
+from ..problem.packing import packed
+from ..problem.sets import Box, Polytope
+from ..qp.stages import SOLVERS
 from ..solvers.outcomes import Budget
-from .bounds import Pair
-from .charge import charged_for_steps
-from .condensed import Condensed
-from .design import Options, Term, make_design
-from .engine import SOLVERS
-from .extras import Extras
-from .moves import with_moves
-from .packing import packed
+from ..tuning.suppression import charged_for_steps
+from ..tuning.terminal import with_terminal
 from .plan import Plan
-from .sets import Box, Polytope
-from .terminal import with_terminal
+from .planner import Condensed
 
 _FLOAT = np.dtype(float)
 _ONE = np.ones(1).tobytes()

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import ddinv_opt as dd
+from agreement import FEATURES, Loop
 from building import STRICT, built, run
 from loop import FOUR_TANK
 from oracle import exact, noisy
 from ours import make_tracker
 from plants import PLANTS
-from twins import FEATURES, Loop
 
 HERE = Path(__file__).parent
 GCC = [

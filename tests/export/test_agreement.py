@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import ddinv_opt as dd
+from agreement import FEATURES, Loop, is_stable, plants
 from building import needs_gcc
 from oracle import exact, moving_start, noisy, optimum, steps, within
 from plants import PLANTS, random_plant
-from twins import FEATURES, Loop, is_stable, plants
 
 pytestmark = needs_gcc
 RIGS = dict(plants(8))
@@ -22,7 +22,7 @@ PAIRS = [(name, list(FEATURES)[k * 3 % len(FEATURES)]) for k, name in enumerate(
 @pytest.mark.parametrize(("name", "feature"), [*PAIRS, ("four_tank", "all")])
 def test_the_closed_loop_is_that_of_python(name, feature):
     loop = Loop(RIGS[name], FEATURES[feature])
-    (u, cost, statuses), double, single = loop.twins(250, ("double", "float"))
+    (u, cost, statuses), double, single = loop.runs(250, ("double", "float"))
     assert np.abs(u - double[0]).max() < 1e-6
     assert [s == "fallback" for s in statuses] == [s == "fallback" for s in double[2]]
     assert single[1] == pytest.approx(cost, rel=1e-3 if is_stable(loop.plant) else 1e-2)

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import ddinv_opt as dd
+from agreement import FEATURES, Loop
 from building import built, needs_gcc, run
 from ddinv_opt.cli import app
 from oracle import exact, noisy
 from plants import PLANTS
-from twins import FEATURES, Loop
 
 pytestmark = needs_gcc
 LIMITS = dd.Box(-0.9, 1.1) & dd.Polytope([[1, 1]], [0.8])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import ddinv_opt as dd
-from ddinv_opt.planning import banded
+from ddinv_opt.qp import banded
 from oracle import all_inputs, exact, moving_start, optimum, recording, steps, within
 from plants import PLANTS
 

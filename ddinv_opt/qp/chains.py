@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..model.dynamics import Dynamics
-from .problem import each
+from .statement import each
 
 
 class Chains:

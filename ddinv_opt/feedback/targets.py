@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from ..arrays import Array, root
-from ..planning.bounds import FAR, INPUT, OUTPUT, Bounds
-from ..planning.design import Design
+from ..problem.bounds import FAR, INPUT, OUTPUT, Bounds
+from ..problem.design import Design
 from ..solvers.distance import Shortest
 
 # Beside an error in the outputs, a change of the steady input costs this little.

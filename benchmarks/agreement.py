@@ -128,7 +128,7 @@ class Loop:
             statuses.append(str(getattr(controller, "plan", controller).status))
         return np.array(inputs), float(cost), statuses
 
-    def twins(self, steps: int, precisions: tuple[str, ...]) -> list[tuple]:
+    def runs(self, steps: int, precisions: tuple[str, ...]) -> list[tuple]:
         """Return the run in Python, and then that in each precision."""
         with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.simplefilter("ignore", dd.DdinvWarning)

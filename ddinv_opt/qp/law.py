@@ -15,10 +15,10 @@ from scipy.linalg import block_diag, solve_discrete_are
 from ..arrays import Array, root
 from ..model.bases import weave
 from ..model.dynamics import radius, reached
+from ..problem.design import Design
+from ..problem.weights import uncertainty_gram
 from ..solvers.elimination import solve_equalities
-from .design import Design
-from .problem import each
-from .weights import uncertainty_gram
+from .statement import each
 
 # Stands in for an input weight of zero, as the solver's choice of the smallest input does.
 LEAST_WEIGHT = 1e-10

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import DataError, InfeasibleError, SolverError, warn
+from ..problem.bounds import Bounds
+from ..problem.design import Design
 from ..solvers.conic import Conic, compile_problem
 from ..solvers.outcomes import Answer, Budget, Infeasible, Meter
 from ..solvers.plain import Posed
-from .bounds import Bounds
 from .conflicts import Rows, cause
-from .design import Design
 
 SOLVERS = ("osqp", "clarabel", "daqp")
 

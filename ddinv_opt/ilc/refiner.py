@@ -17,11 +17,11 @@ from ..errors import DataError, warn
 from ..model.dynamics import Dynamics
 from ..model.model import require_in_scale
 from ..model.uncertainty import WIDTH
-from .banded import Lessons
-from .course import Course
-from .emphasis import emphasised, tracking_rms, where_it_counts
-from .feedforward import feedforward
-from .plan import Plan
+from ..planning.feedforward import feedforward
+from ..planning.plan import Plan
+from ..planning.task import Course
+from ..problem.emphasis import emphasised, tracking_rms, where_it_counts
+from ..qp.banded import Lessons
 from .relearning import Trials, relearnt, response_of
 from .repeats import repeating
 

@@ -13,16 +13,16 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import InfeasibleError
 from ..model.dynamics import Dynamics
+from ..problem.bounds import Bounds, Frame
+from ..problem.design import Design
+from ..problem.extras import Extras
+from ..solvers.expressions import Affine
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
-from ..solvers.statement import Affine
-from .bounds import Bounds, Frame
 from .chains import Chains
-from .design import Design
-from .engine import Engine, Stage, compiled
-from .extras import Extras
-from .problem import Targets, Trajectories, each, state_problem
+from .stages import Engine, Stage, compiled
+from .statement import Targets, Trajectories, each, state_problem
 
 # Picks the smallest input among equally good ones, at a cost far below any tolerance.
 TIE_BREAK = 1e-12

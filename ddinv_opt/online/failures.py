@@ -9,12 +9,12 @@ import numpy as np
 from ..arrays import Array, hold
 from ..errors import DataError
 from ..experiment import require_sample_time, unlike_channels
+from ..feedback.memory import Memory, Progress
 from ..model.model import Model
-from ..planning.bounds import INPUT, Bounds
-from ..planning.condensed import Condensed
-from ..planning.design import Design
 from ..planning.plan import Plan, Status
-from .memory import Memory, Progress
+from ..planning.planner import Condensed
+from ..problem.bounds import INPUT, Bounds
+from ..problem.design import Design
 
 # Samples over which the surprise is taken. Noise alone then stays well below 1.5.
 SURPRISE_SAMPLES = 64

@@ -16,18 +16,18 @@ import scipy.sparse as sp
 
 from ..arrays import Array, root
 from ..model.bases import correction_size, weave
+from ..planning.plan import Layout
+from ..problem.design import Design
+from ..problem.extras import Extras
+from ..problem.weights import uncertainty_gram
 from ..solvers.dense import DenseProgram
 from ..solvers.elimination import Span, eliminate, spanned
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed, Symbolic, substituted
 from ..solvers.sparse import SparseProgram
 from .conflicts import Rows
-from .design import Design
-from .engine import Stage, compiled
-from .extras import Extras
-from .plan import Layout
-from .problem import Targets, Trajectories, state_problem
-from .weights import uncertainty_gram
+from .stages import Stage, compiled
+from .statement import Targets, Trajectories, state_problem
 
 
 class Paths(Symbolic):

@@ -12,9 +12,9 @@ from ..arrays import Array, hold
 from ..errors import DdinvError, InfeasibleError, SolverError, warn
 from ..model.bases import GROWING
 from ..model.dynamics import radius
+from ..problem.bounds import Bounds
+from ..problem.design import Design
 from ..solvers.outcomes import Unfinished
-from .bounds import Bounds
-from .design import Design
 from .plan import Finisher, Plan, Status
 
 # The growth over one short plan, and the size in logged spreads from which the input is held.

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, require_choice
 from ..errors import DataError
 from ..model.dynamics import powers, radius
-from .design import Design
+from ..problem.design import Design
 
 # Beside the strongest, a direction of the state that is this weak is round-off.
 UNSEEN = 1e-9

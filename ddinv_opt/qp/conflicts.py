@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
-from .bounds import Bounds
-from .design import Design
+from ..problem.bounds import Bounds
+from ..problem.design import Design
 
 # Limits named in an error. A conflict that runs over many channels is cut here.
 MOST_NAMED = 6

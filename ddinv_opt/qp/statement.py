@@ -18,9 +18,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, root
-from ..solvers.statement import Statement
-from .bounds import OUTPUT
-from .design import Design
+from ..problem.bounds import OUTPUT
+from ..problem.design import Design
+from ..solvers.expressions import Statement
 
 # Price of giving way on an output limit, beside a cost of order one. It is only ever paid after
 # the hard problem has been shown infeasible.

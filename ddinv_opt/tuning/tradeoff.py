@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 from ..arrays import Array, root
 from ..model.dynamics import radius, toeplitz
 from ..model.model import Model
+from ..problem.weights import Weights
 from ..solvers.distance import nearest
-from .weights import Weights
 
 # The share of squared error that is given up: 1.5% of the RMS error.
 SLIVER = 0.03

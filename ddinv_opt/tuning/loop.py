@@ -12,14 +12,14 @@ from functools import cache
 import numpy as np
 
 from ..arrays import Array, root
+from ..feedback.margins import Loop, Observer, Spectrum
+from ..feedback.memory import Memory
+from ..feedback.targets import SteadyInput
 from ..model.dynamics import radius
-from ..planning.charge import chargeable, room
-from ..planning.design import Design
-from ..planning.regulator import Law, Regulator
-from ..planning.sliver import Task
-from .margins import Loop, Observer, Spectrum
-from .memory import Memory
-from .targets import SteadyInput
+from ..problem.design import Design
+from ..qp.law import Law, Regulator
+from .suppression import chargeable, room
+from .tradeoff import Task
 
 # The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
 # They are half as wide again as the changes under which the loop should still settle well.

@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..model.bases import GROWING, correction_size
 from ..model.dynamics import radius
+from ..problem.bounds import RATE, Bounds, Frame
+from ..problem.design import Design
+from ..problem.extras import ExtraCost, Extras
+from ..qp.example3 import Paths
+from ..qp.stages import Engine
 from ..solvers.outcomes import Budget
 from ..solvers.plain import Posed
 from ..solvers.products import LARGE
-from .bounds import RATE, Bounds, Frame
-from .design import Design
-from .engine import Engine
-from .extras import ExtraCost, Extras
-from .paths import Paths
 from .plan import Finisher, Layout, Plan, Status
-from .rescue import Rescue
+from .unrecoverable import Rescue
 
 
 class Condensed:

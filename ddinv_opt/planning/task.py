@@ -13,16 +13,16 @@ from ..behavior.behavior import record_of
 from ..behavior.record import Record as Learnt
 from ..errors import DataError, warn
 from ..model.model import Model
+from ..problem.bounds import ARGUMENTS, Bounds, bounds_for
+from ..problem.design import Design, Options, make_design
+from ..problem.emphasis import checked_emphasis, evened
+from ..problem.extras import Extras
+from ..qp.banded import Record, solve_record
+from ..qp.stages import SOLVERS
 from ..solvers.outcomes import Budget
-from .banded import Record, solve_record
-from .bounds import ARGUMENTS, Bounds, bounds_for
-from .charge import charged_for, sliver_for
-from .condensed import Condensed, layout_for, rescue_for
-from .design import Design, Options, make_design
-from .emphasis import checked_emphasis, evened
-from .engine import SOLVERS
-from .extras import Extras
+from ..tuning.suppression import charged_for, sliver_for
 from .plan import Finisher, Plan, Status
+from .planner import Condensed, layout_for, rescue_for
 
 MAX_VALUES = 5_000_000
 # Up to this many planned values, the dense problem in g is the quicker one.

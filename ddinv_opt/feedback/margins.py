@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.dynamics import radius, resolvent
 from ..model.model import Model
-from ..planning.regulator import Law
+from ..qp.law import Law
 from .memory import Memory
 from .targets import SteadyInput
 

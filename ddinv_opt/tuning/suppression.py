@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, hold
-from .bounds import INPUT, Bounds
-from .design import Design
-from .sliver import Task
+from ..problem.bounds import INPUT, Bounds
+from ..problem.design import Design
+from .tradeoff import Task
 
 # A move of one logged spread must buy at least this many noise variances of tracking error. The
 # cap, a share of the output's variance, keeps plans from a very noisy log from turning sluggish.

@@ -1,0 +1,1 @@
+"""The linear parts of a loop: its memory, offset estimate, steady target and margins."""

@@ -1,0 +1,1 @@
+"""Iterative learning control: plans that improve from trial to trial."""

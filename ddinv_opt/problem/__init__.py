@@ -1,0 +1,1 @@
+"""What the user asks, as data: sets, weights, bounds, and the list of costs and limits."""

@@ -1,0 +1,1 @@
+"""Every default that is chosen from the data, each with its rule."""
