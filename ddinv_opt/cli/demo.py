@@ -16,7 +16,7 @@ from ..errors import DataError
 from ..files.writing import csv_writer, time_column
 from .console import say, show
 from .plan import plan
-from .problem import Problem, Task
+from .problem import ProblemFlags, TaskFlags
 from .sources import Source
 
 DT, LIMIT, NOISE = 0.01, 1.0, 0.01
@@ -52,8 +52,8 @@ def demo(
         }
     )
     show({"Plant": f"a noisy mass on a spring, logged in {log}"})
-    limits = Problem(lower=f"{-LIMIT:g}", upper=f"{LIMIT:g}")
-    plan(Source([log], "force", "position"), Task(wanted), limits, out=planned)
+    limits = ProblemFlags(lower=f"{-LIMIT:g}", upper=f"{LIMIT:g}")
+    plan(Source([log], "force", "position"), TaskFlags(wanted), limits, out=planned)
 
     behavior = dd.Behavior(dd.read_experiment(log, inputs="force", outputs="position"))
     inputs = {

@@ -8,9 +8,9 @@ import numpy as np
 import ddinv_opt as dd
 
 from .console import show, working
-from .loop import Loop, loop_lines
+from .loop import LoopFlags, loop_lines
 from .options import option
-from .problem import Problem
+from .problem import ProblemFlags
 from .sources import Source, checked_summary, find_start
 from .targets import require_free
 
@@ -19,8 +19,8 @@ START_HELP = "rest (default); input values to settle at; log, for its end; or a 
 
 def export(
     source: Source,
-    problem: Problem,
-    loop: Loop,
+    problem: ProblemFlags,
+    loop: LoopFlags,
     out: Annotated[Path, option(help="The folder to write the C to.", value="DIR")],
     single: Annotated[bool, option("--float", help="Use single precision.")] = False,
     name: Annotated[

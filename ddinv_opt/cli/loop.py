@@ -16,7 +16,7 @@ TERMINAL_HELP = "End every plan in a steady state within the limits."
 
 
 @dataclass(frozen=True)
-class Loop:
+class LoopFlags:
     horizon: Annotated[int, option(help="Samples to plan at each step.", value="N", panel=LOOP)]
     offset_free: Annotated[
         bool, option("--offset-free", help="Estimate and cancel constant loads.", panel=LOOP)

@@ -18,7 +18,7 @@ from ..text import by_name
 from . import options as opt
 from .console import show, working
 from .options import WEIGHTS, option
-from .problem import Course, Problem, Task
+from .problem import ProblemFlags, TaskFiles, TaskFlags
 from .sources import Source, checked_summary, warn_outside
 from .targets import Results, beside_reference, first_column
 
@@ -33,8 +33,8 @@ Margins = Annotated[bool, option("--margins", help="Also write the half-width of
 
 def plan(
     source: Source,
-    task: Task,
-    problem: Problem,
+    task: TaskFlags,
+    problem: ProblemFlags,
     out: opt.Out = Path("plan.csv"),
     plot: opt.Plot = None,
     settle: Settle = None,
@@ -44,31 +44,31 @@ def plan(
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
     behavior = source.behavior()
     options = problem.options(behavior)
-    course = task.read(behavior, source, options["known_inputs"])
+    given = task.read(behavior, source, options["known_inputs"])
     lines = checked_summary(behavior)
     with working("Planning") as progress:
-        options.update(course.signals, settle=settle, progress=progress)
-        found = dd.feedforward(behavior, course.wanted.values, *course.past, **options)
-    deliver(found, behavior, course, results, lines, margins)
+        options.update(given.signals, settle=settle, progress=progress)
+        found = dd.feedforward(behavior, given.wanted.values, *given.past, **options)
+    deliver(found, behavior, given, results, lines, margins)
 
 
 def deliver(
     found: Plan,
     behavior: Behavior,
-    course: Course,
+    given: TaskFiles,
     results: Results,
     lines: dict[str, str],
     margins: bool,
     draw: Callable[[], Any] | None = None,
 ) -> None:
     """Warn of what is doubtful in a plan, write it, and sum it up below `lines`."""
-    y, wanted, y_names = found.y[: len(found.u)], course.wanted, behavior.output_names
+    y, wanted, y_names = found.y[: len(found.u)], given.wanted, behavior.output_names
     warn_outside(behavior, "The plan", found.u, y, " The real plant may behave differently there.")
     if found.violation:
         warn(f"The output limits cannot hold, and gave way by up to {found.violation:.4g}.")
 
     margin = found.y_margin[: len(y)]
-    _warn_if_wide(found, course)
+    _warn_if_wide(found, given)
 
     name, column, times = first_column(wanted, behavior.dt)
     labels, pairs = beside_reference(y_names, wanted.values, y, "predicted")
@@ -87,21 +87,21 @@ def deliver(
         f"{name} = {e:.3g}" + f" to {e + s:.3g}" * bool(s)
         for name, e, s in zip(y_names, error, spread, strict=True)
     )
-    lines["Start"] = course.began
+    lines["Start"] = given.began
     lines["Tracking error"] = f"{', '.join(ranges)} (predicted RMS over {len(y):,} samples)"
     lines |= rate_weight_line(design_of(found))
     show(lines)
-    for index, line in enumerate(_binding(found, course.past[0][-1]) or ["none given"]):
+    for index, line in enumerate(_binding(found, given.past[0][-1]) or ["none given"]):
         show({"" if index else "Limits": line})
     show({"Wrote": written})
 
 
-def _warn_if_wide(found: Plan, course: Course) -> None:
+def _warn_if_wide(found: Plan, given: TaskFiles) -> None:
     design, margin = design_of(found), found.y_margin
     if design.uncertainty is None or design.model.hidden:
         return
     emphasis = emphasis_of(found)
-    moved = tracking_rms(found.reference - course.past[1][-1], emphasis)
+    moved = tracking_rms(found.reference - given.past[1][-1], emphasis)
     # An output that is to stay still is measured against the others' moves.
     unit = design.model.scaling.y_unit
     moved = np.maximum(moved, (moved / unit).max() * unit / 2)
@@ -117,7 +117,7 @@ def _warn_if_wide(found: Plan, course: Course) -> None:
     problems = [f"is wide beside the reference for {', '.join(wide)}"] * bool(wide)
     problems += [f"crosses the {_spoken(limits.names[row])}" for row in np.flatnonzero(crossed)]
     if problems:
-        remedy = design.uncertainty.remedy(found.u - course.past[0][-1], design.dt)
+        remedy = design.uncertainty.remedy(found.u - given.past[0][-1], design.dt)
         warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
 
 

@@ -29,7 +29,7 @@ KNOWN_HELP = "Inputs that are forecast, not chosen."
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProblemFlags:
     """Sets and weights."""
 
     known_inputs: Annotated[str | None, option(help=KNOWN_HELP, value="A,B")] = None
@@ -91,7 +91,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Course:
+class TaskFiles:
     """The reference with the other signals, as keyword arguments, and the past to start from."""
 
     wanted: Columns
@@ -101,7 +101,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Task:
+class TaskFlags:
     """What to follow, and from where."""
 
     reference: Annotated[Path, option(help="The outputs wanted, one row per sample.", value="FILE")]
@@ -118,7 +118,7 @@ class Task:
     def files(self) -> list[Path | str | None]:
         return [self.reference, self.known, self.start, self.bounds]
 
-    def read(self, behavior: Behavior, source: Source, forecast: list[str]) -> Course:
+    def read(self, behavior: Behavior, source: Source, forecast: list[str]) -> TaskFiles:
         dt, timed, m = behavior.dt, source.timed, len(behavior.input_names) - len(forecast)
         if self.known is not None and not forecast:
             raise DataError(
@@ -138,7 +138,7 @@ class Task:
             rows = len(wanted.values)
             signals |= read_schedule(self.bounds, chosen, behavior.output_names, dt, rows, timed)
         u, y, began = find_start(behavior, self.start, "reference", wanted.values[0], source)
-        return Course(wanted, signals, (u, y), began)
+        return TaskFiles(wanted, signals, (u, y), began)
 
 
 def _known_names(given: str | None, names: tuple[str, ...]) -> list[str]:

@@ -12,7 +12,7 @@ from . import options as opt
 from .console import working
 from .options import option
 from .plan import Margins, Settle, deliver
-from .problem import Problem, Task
+from .problem import ProblemFlags, TaskFlags
 from .sources import Source, checked_summary
 from .targets import Results
 
@@ -21,8 +21,8 @@ TRIAL_HELP = "The inputs applied and the outputs measured. Repeat it, oldest fir
 
 def refine(
     source: Source,
-    task: Task,
-    problem: Problem,
+    task: TaskFlags,
+    problem: ProblemFlags,
     trial: Annotated[list[Path], option(help=TRIAL_HELP, value="FILE")],
     out: opt.Out = Path("plan.csv"),
     plot: opt.Plot = None,
@@ -35,7 +35,7 @@ def refine(
     results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
     behavior = source.behavior()
     options = problem.options(behavior)
-    course = task.read(behavior, source, options["known_inputs"])
+    given = task.read(behavior, source, options["known_inputs"])
     names, m = behavior.input_names + behavior.output_names, len(behavior.input_names)
     trials = [
         read_signal(path, names, behavior.dt, "--trial", timed=source.timed, measured=True)
@@ -43,8 +43,8 @@ def refine(
     ]
     lines = checked_summary(behavior)
     with working("Refining") as progress:
-        options.update(course.signals, settle=settle)
-        refiner = dd.Refiner(behavior, course.wanted.values, *course.past, **options)
+        options.update(given.signals, settle=settle)
+        refiner = dd.Refiner(behavior, given.wanted.values, *given.past, **options)
         for done, (path, signals) in enumerate(zip(trial, trials, strict=True)):
             try:
                 refiner.update(signals.values[:, m:], signals.values[:, :m])
@@ -53,4 +53,4 @@ def refine(
             progress((done + 1) / len(trial))
     for k, (path, errors) in enumerate(zip(trial, refiner.errors, strict=True)):
         lines[f"Trial {k + 1}"] = f"RMS error {by_name(names[m:], errors, '{:.3g}')} ({path})"
-    deliver(refiner.plan, behavior, course, results, lines, margins, lambda: draw_trials(refiner))
+    deliver(refiner.plan, behavior, given, results, lines, margins, lambda: draw_trials(refiner))

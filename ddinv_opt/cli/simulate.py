@@ -11,18 +11,18 @@ from ..errors import DataError, warn
 from ..text import by_name
 from . import options as opt
 from .console import show, working
-from .loop import LOOP, Loop, loop_lines
+from .loop import LOOP, LoopFlags, loop_lines
 from .options import values
-from .problem import Problem, Task
+from .problem import ProblemFlags, TaskFlags
 from .sources import Source, checked_summary, warn_outside
 from .targets import Results, beside_reference, first_column
 
 
 def simulate(
     source: Source,
-    task: Task,
-    problem: Problem,
-    loop: Loop,
+    task: TaskFlags,
+    problem: ProblemFlags,
+    loop: LoopFlags,
     load: Annotated[str, values("--load", "Added to the inputs from half time on.", LOOP)] = "0",
     out: opt.Out = Path("run.csv"),
     plot: opt.Plot = None,
@@ -33,10 +33,10 @@ def simulate(
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
     behavior = source.behavior()
     options = problem.options(behavior)
-    course = task.read(behavior, source, options["known_inputs"])
-    if "emphasis" in course.signals:
+    given = task.read(behavior, source, options["known_inputs"])
+    if "emphasis" in given.signals:
         raise DataError("--bounds has an _emphasis column, which only plan and refine take.")
-    u_names, y_names, wanted = behavior.input_names, behavior.output_names, course.wanted.values
+    u_names, y_names, wanted = behavior.input_names, behavior.output_names, given.wanted.values
     chosen = [j for j, name in enumerate(u_names) if name not in options["known_inputs"]]
     loads = np.outer(
         np.arange(len(wanted)) >= len(wanted) // 2, opt.numbers(load, "--load", len(chosen))
@@ -44,14 +44,14 @@ def simulate(
     lines = checked_summary(behavior)
     with working("Simulating"):
         controller = loop.controller(behavior, options)
-        controller.reset(*course.past)
-        run = dd.simulate(controller, wanted, load=loads, **course.signals)
+        controller.reset(*given.past)
+        run = dd.simulate(controller, wanted, load=loads, **given.signals)
     warn_outside(behavior, "The run", run.u, run.y, " The real plant may behave differently there.")
     for status, what in (("softened", "output limits gave way"), ("fallback", "solve failed")):
         if count := np.sum(run.status == status):
             warn(f"The {what} at {count:,} of {len(wanted):,} steps.")
 
-    name, column, times = first_column(course.wanted, behavior.dt)
+    name, column, times = first_column(given.wanted, behavior.dt)
     labels, pairs = beside_reference(y_names, wanted, run.y, "simulated")
     written = results.write(
         [name, *u_names, *labels], [column, run.u, pairs], lambda _: draw_run(run, times)
@@ -64,7 +64,7 @@ def simulate(
     boxed = bool(np.isfinite(width).all() and width.all())
     travelled = by_name([u_names[j] for j in chosen], travel / width if boxed else travel, "{:.3g}")
     median, slow = 1e6 * np.percentile(run.seconds, [50, 99])
-    lines["Start"] = course.began
+    lines["Start"] = given.began
     lines["Tracking error"] = (
         f"{by_name(y_names, error, '{:.3g}')} (RMS over {len(wanted):,} samples)"
     )

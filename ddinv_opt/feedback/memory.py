@@ -74,12 +74,12 @@ class Memory:
         self.to_output = predicted * scaling.y_unit[:, None] + np.outer(scaling.y_center, one)
         self.to_estimate = own.A @ state + own.B @ u + np.outer(own.f, one) + gain @ (y - predicted)
 
-        # With feedthrough, y(k) is not known yet, and so it holds no surprise.
-        surprise = (y - predicted) * (not feedthrough)
-        ahead = own.A @ state + gain @ surprise
+        # With feedthrough, y(k) is not known yet, and so it has no innovation.
+        innovation = (y - predicted) * (not feedthrough)
+        ahead = own.A @ state + gain @ innovation
         on_u, on_y = np.split(effect @ ahead[n:], [m])
         kick = ahead[:n] - dyn.A @ window_state - dyn.B @ on_u
-        shift = own.C @ state + surprise - dyn.C @ window_state - dyn.D @ on_u - on_y
+        shift = own.C @ state + innovation - dyn.C @ window_state - dyn.D @ on_u - on_y
         self.to_correction = np.vstack([kick, shift, on_u, on_y])
 
     def start(self, u_past: ArrayLike | None, y_past: ArrayLike | None) -> Array:

@@ -1,7 +1,7 @@
 """Spikes, fault codes and short dropouts: found, and replaced by what the rest of the log implies.
 
-A value is bad if a plain one-step predictor is surprised by it, and changing that value alone
-removes the surprise. A real step or impulse fails this test, because the plant answers to it.
+A value is bad if a plain one-step predictor has a large innovation there, and changing that value
+alone removes it. A real step or impulse fails this test, because the plant answers to it.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ..experiment import Experiment, with_signals
 from ..model.scaling import Scaling, choose_scaling
 from .deadtime import dead_times
 from .hankel import compress
-from .innovations import SURPRISING, Stretch, Surprises
+from .innovations import OUTLYING, Innovations, Stretch
 from .predictor import shows_feedthrough
 from .runs import Runs
 
@@ -33,7 +33,7 @@ LONGEST_FAULT = 400
 # Fewer samples than this cannot show what is usual.
 FEWEST_SAMPLES = 60
 ROUNDS = 4
-# The search stops after this many surprises in a row that no bad value explains.
+# The search stops after this many large innovations in a row that no bad value explains.
 PATIENCE = 60
 
 
@@ -73,20 +73,20 @@ def clean(
     if _runs_away(runs):
         return tuple(experiments), ()
     prompt = np.zeros((runs.p, m), int)
-    if not suspects and not Surprises(runs, prompt, False).rows().size:
+    if not suspects and not Innovations(runs, prompt, False).rows().size:
         return tuple(experiments), ()
 
     direct = bool(rests[:m].any()) or shows_feedthrough(compress(runs, 4), runs)
     raw = replace(runs, signals=tuple(np.split(signal, cuts)))
     for delayed in (False, True):
         if suspects:
-            surprises = Surprises(runs, dead_times(raw) if delayed else prompt, direct)
-            suspects = surprises.unexplained(signal, suspects)
-            runs = replace(runs, signals=tuple(np.split(surprises.signal(), cuts)))
-    surprises = Surprises(runs, dead_times(runs), direct)
-    bad = _search(surprises, signal, suspects)
+            innovations = Innovations(runs, dead_times(raw) if delayed else prompt, direct)
+            suspects = innovations.unexplained(signal, suspects)
+            runs = replace(runs, signals=tuple(np.split(innovations.signal(), cuts)))
+    innovations = Innovations(runs, dead_times(runs), direct)
+    bad = _search(innovations, signal, suspects)
     found = sorted((row, int(s.channel)) for s in bad for row in range(s.start, s.stop))
-    values, mended = recorded.copy(), surprises.signal() * unit + center
+    values, mended = recorded.copy(), innovations.signal() * unit + center
     outliers, starts = [], np.append(0, cuts)
     for row, channel in found:
         index = int(np.searchsorted(cuts, row, "right"))
@@ -102,25 +102,25 @@ def _runs_away(runs: Runs) -> bool:
     return choose_scaling([Experiment(s[:, : runs.m], s[:, runs.m :]) for s in runs.signals])[1]
 
 
-def _search(surprises: Surprises, recorded: Array, suspects: list[Stretch]) -> list[Stretch]:
+def _search(innovations: Innovations, recorded: Array, suspects: list[Stretch]) -> list[Stretch]:
     """Fit, mend and look for more, in turn: bad values hide each other from a fit."""
     settled = False
     for _ in range(ROUNDS):
-        surprises.fit()
-        surprises.mend(suspects)
-        bad = [s for s in suspects if surprises.is_bad(s, recorded)]
-        surprises.restore(set(suspects) - set(bad), recorded)
+        innovations.fit()
+        innovations.mend(suspects)
+        bad = [s for s in suspects if innovations.is_bad(s, recorded)]
+        innovations.restore(set(suspects) - set(bad), recorded)
         taken = {(s.channel, row) for s in bad for row in range(s.start, s.stop)}
         misses = 0
-        for row in surprises.rows():
-            if misses < PATIENCE and surprises.size(row) > SURPRISING:
-                options = surprises.causes(row, LONGEST_DROPOUT)
+        for row in innovations.rows():
+            if misses < PATIENCE and innovations.size(row) > OUTLYING:
+                options = innovations.causes(row, LONGEST_DROPOUT)
                 fresh = [
                     s
                     for s in options
                     if not any((s.channel, k) in taken for k in range(s.start, s.stop))
                 ]
-                found = surprises.blame(fresh, recorded)
+                found = innovations.blame(fresh, recorded)
                 misses = 0 if found else misses + 1
                 if found:
                     bad.append(found)
@@ -128,5 +128,5 @@ def _search(surprises: Surprises, recorded: Array, suspects: list[Stretch]) -> l
         if bad == suspects and (settled or not bad):
             break
         settled, suspects = bad == suspects, bad
-    surprises.polish(suspects)
+    innovations.polish(suspects)
     return suspects

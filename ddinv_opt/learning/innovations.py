@@ -15,7 +15,7 @@ from .runs import Runs
 LAGS = 16
 FITTED_ROWS = 20_000
 # In noise levels: an error worth a look, one left out of the fit, and the proof of a bad value.
-SURPRISING = 6.0
+OUTLYING = 6.0
 TRIMMED = 4.0
 PROOF = 8.0
 # A bad value is off by at least this share of its channel's spread, and mending it leaves at
@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
     stop: int
 
 
-class Surprises:
+class Innovations:
     """Predicts each output from its own past and the inputs, each after its dead time.
 
     It holds a working copy of the log, in which each run follows `reach` copies of its first
@@ -94,9 +94,9 @@ class Surprises:
         self.errors[~self._live] = 0.0
 
     def rows(self) -> Array:
-        """Return the rows with a surprise, but for the start of a run, which has no true past."""
+        """Return the rows with an outlying innovation. The start of a run has no past to judge."""
         return np.flatnonzero(
-            ((np.abs(self.errors).max(axis=1) > SURPRISING) & self._full)[self._place]
+            ((np.abs(self.errors).max(axis=1) > OUTLYING) & self._full)[self._place]
         )
 
     def size(self, row: int) -> float:
@@ -115,7 +115,7 @@ class Surprises:
         def explained(s: Stretch) -> bool:
             jump = recorded[s.start : s.stop, s.channel] - self._values(s)
             answer = (self._effect(s)[1] @ jump).reshape(-1, self.p)
-            usual = np.maximum(SURPRISING * noise, LEFT_OVER * np.abs(answer * self.noise).max())
+            usual = np.maximum(OUTLYING * noise, LEFT_OVER * np.abs(answer * self.noise).max())
             if s.channel >= self.m:
                 return bool((errors[s.start : s.stop] < usual)[:, s.channel - self.m].all())
             # A fit can also explain a false input, by giving it no effect. A true one has one.
@@ -205,7 +205,7 @@ class Surprises:
         )
 
     def causes(self, row: int, longest: int) -> list[Stretch]:
-        """Return the short or constant stretches that could have begun the surprise at `row`."""
+        """Return the short or constant stretches that could have begun the innovation at `row`."""
         j, found = int(np.abs(self.errors[self._place[row]]).argmax()), set()
         starts = [(self.m + j, row), (self.m + j, row - 1)]
         starts += [(i, row - self.first[j, i] - k) for i in range(self.m) for k in range(ONSET + 1)]

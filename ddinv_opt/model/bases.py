@@ -1,4 +1,4 @@
-"""The basis in which g lives: the one-step relation, woven over a horizon."""
+"""The basis in which g lives: the one-step relation, extended over a horizon."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ class Basis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Weave:
-    """Scaled trajectories: u = U @ [g, 1, correction] and y = Y @ [g, 1, correction].
+class Prediction:
+    """The prediction matrices, scaled: u = U @ [g, 1, correction] and y = Y @ [g, 1, correction].
 
     g holds the window's coordinates, then m values per sample. For a stable plant those are the
     inputs themselves. For an unstable one they are added to a stabilising feedback, which spans
@@ -52,7 +52,9 @@ def correction_size(model: Model) -> int:
     return model.dynamics.n + model.m + 2 * model.p
 
 
-def weave(model: Model, samples: int, by_state: bool = False, steadied: bool = True) -> Weave:
+def prediction_matrices(
+    model: Model, samples: int, by_state: bool = False, steadied: bool = True
+) -> Prediction:
     """Extend the relation over `samples` samples. `by_state` puts the state first in g.
 
     Unless it is `steadied`, an unstable plant gets no feedback.
@@ -79,31 +81,31 @@ def weave(model: Model, samples: int, by_state: bool = False, steadied: bool = T
         if k == 0:
             Y[0] += first_y
             x += kick
-    return Weave(U.reshape(-1, width), Y.reshape(-1, width), x, x - before, fixed, size)
+    return Prediction(U.reshape(-1, width), Y.reshape(-1, width), x, x - before, fixed, size)
 
 
-def in_user_units(model: Model, woven: Weave) -> tuple[Array, Array]:
-    """Return the weave's U and Y with the scaling undone."""
+def in_user_units(model: Model, matrices: Prediction) -> tuple[Array, Array]:
+    """Return the prediction matrices U and Y with the scaling undone."""
     scaling = model.scaling
 
     def restore(matrix: Array, unit: Array, center: Array) -> Array:
         samples = len(matrix) // len(unit)
         restored = matrix * np.tile(unit, samples)[:, None]
-        restored[:, woven.size] += np.tile(center, samples)
+        restored[:, matrices.size] += np.tile(center, samples)
         return restored
 
     return (
-        restore(woven.U, scaling.u_unit, scaling.u_center),
-        restore(woven.Y, scaling.y_unit, scaling.y_center),
+        restore(matrices.U, scaling.u_unit, scaling.u_center),
+        restore(matrices.Y, scaling.y_unit, scaling.y_center),
     )
 
 
 def public_basis(model: Model, horizon: int) -> Basis:
     """Return the four blocks for a plan of `horizon` samples."""
-    woven = weave(model, horizon + model.delay)
-    U, Y = in_user_units(model, woven)
-    window = np.zeros((len(model.origin), woven.size + 1))
-    window[:, : woven.fixed], window[:, -1] = model.span, model.origin
-    columns = woven.size + model.offset
+    matrices = prediction_matrices(model, horizon + model.delay)
+    U, Y = in_user_units(model, matrices)
+    window = np.zeros((len(model.origin), matrices.size + 1))
+    window[:, : matrices.fixed], window[:, -1] = model.span, model.origin
+    columns = matrices.size + model.offset
     U_p, Y_p = np.split((model.from_window @ window)[1:, :columns], [model.past * model.m])
     return Basis(U_p, Y_p, U[: horizon * model.m, :columns], Y[:, :columns])

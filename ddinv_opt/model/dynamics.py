@@ -1,4 +1,4 @@
-"""The one-step relation that is woven into trajectories of any length."""
+"""The one-step relation that extends to trajectories of any length."""
 
 from __future__ import annotations
 

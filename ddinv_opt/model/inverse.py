@@ -33,7 +33,7 @@ SETTLED = 1e-11
 class Smoother:
     """Estimates z = [x(k), u(k)], in scaled units, for an input that is a first-order process.
 
-    With the surprise s = y(k) - H z - d, the next z is F z + drive + [K y(k), 0] + gain s, and
+    With the innovation s = y(k) - H z - d, the next z is F z + drive + [K y(k), 0] + gain s, and
     the estimate of u(k - j) moves by `lag_gains[j] @ s`. At lag j, `remaining[j]` is the error
     that later outputs could still remove, and `floor` the error that they could not.
     """
@@ -79,7 +79,7 @@ def make_smoother(model: Model, persistence: Array, step: Array) -> Smoother:
         rotation, after = np.linalg.qr(before.T)
         return after.T[:, :p], after.T[p:, p:], cross @ rotation[p:-m]
 
-    def per_surprise(columns: Array, whitened: Array) -> Array:
+    def per_innovation(columns: Array, whitened: Array) -> Array:
         return solve_triangular(columns[:p], whitened.T, lower=True, trans="T").T
 
     # From a known state the recursion is at once steady for stable zeros, however slow they are.
@@ -93,14 +93,14 @@ def make_smoother(model: Model, persistence: Array, step: Array) -> Smoother:
         if count > 2 * size and np.abs((learnt - last) / np.outer(scale, scale)).max() < SETTLED:
             break
         last = learnt
-    gain = per_surprise(columns, columns[p:])
+    gain = per_innovation(columns, columns[p:])
 
     cross, total = spread[-m:], np.sum(spread[-m:] ** 2)
     lag_gains: list[Array] = []
     removed: list[float] = []
     while len(removed) < MAX_LAG and np.abs(cross).max() > 1e-4 * DETERMINED:
         columns, spread, turned = advance(spread, cross)
-        lag_gains.append(per_surprise(columns, turned[:, :p]))
+        lag_gains.append(per_innovation(columns, turned[:, :p]))
         removed.append(np.sum(turned[:, :p] ** 2))
         cross = turned[:, p:]
     remaining = np.sqrt(np.append(np.cumsum(removed[:0:-1])[::-1], 0.0) / m)

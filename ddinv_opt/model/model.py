@@ -28,7 +28,7 @@ class Model:
 
     A scaled window is 1, u(k-1), y(k-1), ..., u(k-past), y(k-past). The plant can produce those
     of the form `origin + span @ a`, and `state @ window` is x(k). `gain` moves x(k+1) per unit
-    of surprise in y(k). `errors` holds draws of the error of the impulse response. Each
+    of innovation in y(k). `errors` holds draws of the error of the impulse response. Each
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
     """
 

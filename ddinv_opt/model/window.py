@@ -59,7 +59,7 @@ def estimate_state(dynamics: Dynamics, past: int) -> Estimate:
 
 
 def newest_gain(dynamics: Dynamics, past: int) -> Array:
-    """Return how far x(k+1) moves per unit of surprise in y(k), given the window before it."""
+    """Return how far x(k+1) moves per unit of innovation in y(k), given the window before it."""
     first = 1 + dynamics.m
     return estimate_state(dynamics, past + 1).state[:, first : first + dynamics.p]
 

@@ -73,7 +73,7 @@ class Filter:
 
         def step(memory: Array) -> Array:
             state, sent, y = np.split(memory, [size, len(memory) - model.p])
-            lagged.surprise = y
+            lagged.innovation = y
             if isinstance(source, InputEstimator):
                 lagged.state = state
                 estimate = lagged.measure(y)
@@ -82,7 +82,7 @@ class Filter:
                 source._disturbance = state[-model.m :] * model.scaling.u_unit
                 source._estimate(y, None if first else sent)
                 estimate = own.state()[-model.m :]
-            return np.concatenate([own.state(), estimate, y - lagged.surprise])
+            return np.concatenate([own.state(), estimate, y - lagged.innovation])
 
         whole = affine(step, len(self.memory()) - 1)
         return whole[: -model.p], whole[-model.p :]

@@ -30,7 +30,7 @@ class LaggedInput:
         self._gains = np.pad(gains, ((0, (self.delay + 1) * model.m - len(gains)), (0, 0)))
         self._fed = np.pad(model.dynamics.K, ((0, model.m), (0, 0)))
         self._z, self._recent = np.empty(0), np.empty(0)
-        self.surprise = np.zeros(model.p)
+        self.innovation = np.zeros(model.p)
 
     @property
     def started(self) -> bool:
@@ -55,9 +55,9 @@ class LaggedInput:
     def measure(self, y: Array) -> Array:
         """Take y(k), less any direct effect of a known input, and return the estimate."""
         smoother, z, m = self.smoother, self._z, self.model.m
-        self.surprise = surprise = y - smoother.H @ z - self.model.dynamics.d
-        recent = np.concatenate((z[-m:], self._recent)) + self._gains @ surprise
-        self._z = smoother.F @ z + smoother.drive + self._fed @ y + smoother.gain @ surprise
+        self.innovation = innovation = y - smoother.H @ z - self.model.dynamics.d
+        recent = np.concatenate((z[-m:], self._recent)) + self._gains @ innovation
+        self._z = smoother.F @ z + smoother.drive + self._fed @ y + smoother.gain @ innovation
         self._recent = recent[:-m]
         return recent[-m:]
 

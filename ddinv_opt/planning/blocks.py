@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from ..arrays import Array
 from ..errors import UnstableInverseError, warn
-from ..model.bases import weave
+from ..model.bases import prediction_matrices
 from ..model.dynamics import radius, toeplitz
 from ..model.inverse import ON_CIRCLE, noise_root, unstable_zeros
 from ..model.model import Model
@@ -52,13 +52,13 @@ def invert_in_blocks(model: Model, history: Array, y: Array, block: int) -> Arra
 def _block_inverse(model: Model, block: int) -> Array:
     """Return the map from [window, the next `block + delay` outputs] to `block` inputs."""
     m, p, samples = model.m, model.p, block + model.delay
-    woven = weave(model, samples)
-    size, fixed, width = woven.size, woven.fixed, len(model.origin)
+    matrices = prediction_matrices(model, samples)
+    size, fixed, width = matrices.size, matrices.fixed, len(model.origin)
     given = np.eye(width + samples * p)
-    U, Y = woven.U[:, :size], woven.Y[:, :size]
-    u_origin = np.outer(woven.U[:, size], given[0])
+    U, Y = matrices.U[:, :size], matrices.Y[:, :size]
+    u_origin = np.outer(matrices.U[:, size], given[0])
     window = given[:width] - np.outer(model.origin, given[0])
-    outputs = given[width:] - np.outer(woven.Y[:, size], given[0])
+    outputs = given[width:] - np.outer(matrices.Y[:, size], given[0])
     if model.exact:
         weight = np.append(1.0, np.tile([ESTIMATE_WEIGHT] * m + [1.0] * p, model.past))[:, None]
         rows = np.vstack([weight * model.span @ np.eye(fixed, size), Y])

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, root
-from ..model.bases import correction_size, weave
+from ..model.bases import correction_size, prediction_matrices
 from ..planning.plan import Layout
 from ..problem.design import Design
 from ..problem.extras import Extras
@@ -147,12 +147,12 @@ class Paths(Symbolic):
     def _basis(self) -> tuple[Array, Array, int]:
         """Return the columns for g and for [1, correction], and the window's share of g."""
         model, settled = self._layout.design.model, self._layout.design.settled
-        woven = weave(model, self._layout.samples, steadied=self._steadied)
-        final = self._ending @ np.vstack([woven.final_state, woven.U[-model.m :]])
+        matrices = prediction_matrices(model, self._layout.samples, steadied=self._steadied)
+        final = self._ending @ np.vstack([matrices.final_state, matrices.U[-model.m :]])
         rows = np.vstack(
-            [woven.U, woven.Y, final if settled is None else settled @ woven.final_change]
+            [matrices.U, matrices.Y, final if settled is None else settled @ matrices.final_change]
         )
-        return rows[:, : woven.size], rows[:, woven.size :], woven.fixed
+        return rows[:, : matrices.size], rows[:, matrices.size :], matrices.fixed
 
     def _span(self) -> Span:
         (on_g, on_rest, fixed), maps = self._basis(), self._maps

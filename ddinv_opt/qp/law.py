@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from ..arrays import Array, root
-from ..model.bases import weave
+from ..model.bases import prediction_matrices
 from ..model.dynamics import radius, reached
 from ..problem.design import Design
 from ..problem.weights import uncertainty_gram
@@ -34,7 +34,7 @@ MOST_VALUES = 600
 class Law:
     """The first input, in scaled deviations, as a sum of matrices times what the plan is given.
 
-    `state` acts on the window's state, `correction` on that of `Weave`, `last` on u(k-1), `wanted`
+    `state` acts on the window's state, `correction` on the correction, `last` on u(k-1), `wanted`
     on a constant input reference and `goal` on that of the final cost. `radius` is the factor by
     which the loop settles per sample if the state is known.
     """
@@ -55,12 +55,12 @@ class Regulator:
         m, n = model.m, model.dynamics.n
         if design.starts is None:
             samples = min(samples, model.delay + max(MOST_VALUES // m, 100))
-        woven = weave(model, samples, by_state=True)
+        matrices = prediction_matrices(model, samples, by_state=True)
         self._design, self._size = design, weights.size or 1.0
         # The columns are those of the weave, then u(k-1) and the input reference.
         U, Y, final, change = (
             np.pad(M, ((0, 0), (0, 2 * m)))
-            for M in (woven.U, woven.Y, woven.final_state, woven.final_change)
+            for M in (matrices.U, matrices.Y, matrices.final_state, matrices.final_change)
         )
         # Known inputs do not react, and neither does an input within a block.
         ties = [
@@ -70,8 +70,8 @@ class Regulator:
         ]
         if design.settled is not None:
             ties.append(design.settled @ change)
-        given = U.shape[1] - woven.size
-        U, Y, final = _tied(np.vstack(ties), slice(n, woven.size), U, Y, final)
+        given = U.shape[1] - matrices.size
+        U, Y, final = _tied(np.vstack(ties), slice(n, matrices.size), U, Y, final)
         self._free = slice(n, U.shape[1] - given)
         last, wanted = np.split(np.eye(2 * m, U.shape[1], U.shape[1] - 2 * m), 2)
         self._first, self._final = U[:m], np.vstack([final, U[-m:]])

@@ -8,7 +8,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from .interior import ACCEPTED, Point, Task
+from .interior import ACCEPTED, ConeProgram, Point
 from .outcomes import Infeasible, Meter, unsolved
 
 TOLERANCE = 1e-10
@@ -16,7 +16,7 @@ MAX_ITERATIONS = 200
 FINISHED = ("Solved", "AlmostSolved", "InsufficientProgress", "NumericalError")
 
 
-def solve_conic(task: Task, meter: Meter) -> Point:
+def solve_conic(program: ConeProgram, meter: Meter) -> Point:
     """Return a checked solution. `Infeasible` carries the multipliers that prove it."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -24,8 +24,10 @@ def solve_conic(task: Task, meter: Meter) -> Point:
     settings.time_limit = meter.budget.seconds or np.inf
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
     settings.direct_solve_method = "qdldl"
-    upper, A = sp.csc_matrix(sp.triu(task.P)), sp.csc_matrix(task.A)
-    result = clarabel.DefaultSolver(upper, task.q, A, task.b, _cones(task), settings).solve()
+    upper, A = sp.csc_matrix(sp.triu(program.P)), sp.csc_matrix(program.A)
+    result = clarabel.DefaultSolver(
+        upper, program.q, A, program.b, _cones(program), settings
+    ).solve()
     meter.iterations += result.iterations
     status, point = str(result.status), Point(*map(np.array, (result.x, result.z, result.s)))
     if "PrimalInfeasible" in status:
@@ -38,16 +40,19 @@ def solve_conic(task: Task, meter: Meter) -> Point:
     ):
         meter.allow(1)
         raise unsolved(f"Clarabel ended with {status}")
-    if not (error := task.error(point)) <= ACCEPTED:
+    if not (error := program.error(point)) <= ACCEPTED:
         raise unsolved(f"Clarabel ended with {status} and a residual of {error:.1e}")
     return point
 
 
-def _cones(task: Task) -> list[Any]:
-    linear = [clarabel.ZeroConeT(task.equalities), clarabel.NonnegativeConeT(task.inequalities)]
-    if task.linear.stop == len(task.b):
+def _cones(program: ConeProgram) -> list[Any]:
+    linear = [
+        clarabel.ZeroConeT(program.equalities),
+        clarabel.NonnegativeConeT(program.inequalities),
+    ]
+    if program.linear.stop == len(program.b):
         return linear
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
     kinds = tuple(map(type, linear))
-    return linear + [c for c in dims_to_solver_cones(task.cones) if not isinstance(c, kinds)]
+    return linear + [c for c in dims_to_solver_cones(program.cones) if not isinstance(c, kinds)]

@@ -20,7 +20,7 @@ from .clarabel_adapter import solve_conic
 from .daqp_adapter import Daqp, require_daqp
 from .direct import Direct
 from .elimination import DenseQP
-from .interior import Task, without_far_bounds
+from .interior import ConeProgram, without_far_bounds
 from .osqp_adapter import Osqp
 from .outcomes import TOLERANCE, Answer, Budget, Infeasible, Meter, unsolved
 from .products import LARGE, Cut, Products
@@ -272,7 +272,7 @@ class DenseProgram:
         if self._proof is not None:
             raise Infeasible
         H, G = sp.csc_array(qp.H), sp.csr_array(qp.G[:live])
-        point = without_far_bounds(solve_conic, Task(H, f, G, h, 0, live), meter)
+        point = without_far_bounds(solve_conic, ConeProgram(H, f, G, h, 0, live), meter)
         result = self._complete(np.flatnonzero(point.dual > point.slack), meter)
         if result is not None:
             return result

@@ -1,4 +1,4 @@
-"""What the interior-point solvers share: their task, the check of an answer, and far bounds."""
+"""What the interior-point solvers share: their program, the check of an answer, and far bounds."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ FAR = 1e4
 
 
 @dataclass(frozen=True)
-class Task:
+class ConeProgram:
     """Minimise x' P x / 2 + q' x subject to b - A x in a cone. The rows are those of `Conic`."""
 
     P: Any
@@ -34,8 +34,8 @@ class Task:
     def linear(self) -> slice:
         return slice(self.equalities, self.equalities + self.inequalities)
 
-    def keeping(self, rows: Array) -> Task:
-        """Return the task without some of its inequalities."""
+    def keeping(self, rows: Array) -> ConeProgram:
+        """Return the program without some of its inequalities."""
         if rows.all():
             return self
         count = int(rows[self.linear].sum())
@@ -63,19 +63,21 @@ class Point:
     slack: Array
 
 
-def without_far_bounds(solve: Callable[[Task, Meter], Point], task: Task, meter: Meter) -> Point:
+def without_far_bounds(
+    solve: Callable[[ConeProgram, Meter], Point], program: ConeProgram, meter: Meter
+) -> Point:
     """Solve without the inequalities that are far away, and let in those that the answer breaks.
 
     Rows that are empty and hold are left out too.
     """
-    length, distance = abs(task.A) @ np.ones(len(task.q)), np.full(len(task.b), -np.inf)
-    rows, reach = task.linear, FAR
-    empty = np.where(task.b[rows] >= 0, np.inf, -np.inf)
-    distance[rows] = np.divide(task.b[rows], length[rows], out=empty, where=length[rows] > 0)
+    length, distance = abs(program.A) @ np.ones(len(program.q)), np.full(len(program.b), -np.inf)
+    rows, reach = program.linear, FAR
+    empty = np.where(program.b[rows] >= 0, np.inf, -np.inf)
+    distance[rows] = np.divide(program.b[rows], length[rows], out=empty, where=length[rows] > 0)
     while True:
-        kept, dual = distance <= reach, np.zeros(len(task.b))
+        kept, dual = distance <= reach, np.zeros(len(program.b))
         try:
-            point = solve(task.keeping(kept), meter)
+            point = solve(program.keeping(kept), meter)
         except Infeasible as proof:
             dual[kept] = proof.args[0]
             raise Infeasible(dual) from None
@@ -85,7 +87,7 @@ def without_far_bounds(solve: Callable[[Task, Meter], Point], task: Task, meter:
             if not broken.any():
                 raise
         else:
-            slack = task.b - task.A @ point.x
+            slack = program.b - program.A @ point.x
             dual[kept], slack[kept] = point.dual, point.slack
             broken = ~kept & (slack < 0)
             if not broken.any():

@@ -6,7 +6,7 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from .interior import Point, Task
+from .interior import ConeProgram, Point
 from .outcomes import Meter
 from .sides import Sides
 
@@ -17,10 +17,10 @@ MAX_ITERATIONS = 60
 ACCEPTED = 1e-9
 
 
-def solve_qp(task: Task, meter: Meter) -> Point | None:
+def solve_qp(program: ConeProgram, meter: Meter) -> Point | None:
     """Return a checked solution, or None."""
-    split, size = task.equalities, len(task.q)
-    G, h = task.A[split:], task.b[split:]
+    split, size = program.equalities, len(program.q)
+    G, h = program.A[split:], program.b[split:]
     sides = Sides.of(G)
     rows, (lower, upper) = G[sides.first], sides.bounds(h)
     if (lower > upper).any():
@@ -45,8 +45,12 @@ def solve_qp(task: Task, meter: Meter) -> Point | None:
     settings.eps_abs = settings.eps_rel = 10 * TOLERANCE
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
     # PIQP takes the indices for sorted, and gives wrong answers if they are not.
-    P, A, C = (sp.csc_matrix(M).sorted_indices() for M in (task.P, task.A[:split], rows[general]))
-    solver.setup(P, task.q, A, task.b[:split], C, lower[general], upper[general], x_lower, x_upper)
+    P, A, C = (
+        sp.csc_matrix(M).sorted_indices() for M in (program.P, program.A[:split], rows[general])
+    )
+    solver.setup(
+        P, program.q, A, program.b[:split], C, lower[general], upper[general], x_lower, x_upper
+    )
     solver.solve()
     result = solver.result
     meter.iterations += result.info.iter
@@ -58,4 +62,4 @@ def solve_qp(task: Task, meter: Meter) -> Point | None:
     with np.errstate(all="ignore"):
         dual = np.append(result.y, np.maximum(sides.multipliers(h, *both), 0.0))
         point = Point(x, dual, np.append(np.zeros(split), np.maximum(h - G @ x, 0.0)))
-        return point if task.error(point) <= ACCEPTED else None
+        return point if program.error(point) <= ACCEPTED else None

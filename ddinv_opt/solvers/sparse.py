@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from .clarabel_adapter import solve_conic
 from .conic import Conic
-from .interior import Point, Task, without_far_bounds
+from .interior import ConeProgram, Point, without_far_bounds
 from .outcomes import Answer, Budget, Infeasible, Meter, answered
 from .stationary import polish, stationary_point
 
@@ -27,25 +27,27 @@ class SparseProgram:
 
     def solve(self, v: Array, limits: Array | None, meter: Meter) -> Answer:
         """Return the outputs. `v` may stop short; the parameters after it are zero."""
-        conic, (v, task) = self._conic, self._task(v, limits)
-        x = without_far_bounds(_solve_qp if conic.is_qp else solve_conic, task, meter).x
+        conic, (v, program) = self._conic, self._program(v, limits)
+        x = without_far_bounds(_solve_qp if conic.is_qp else solve_conic, program, meter).x
         return answered(self._outputs @ np.concatenate([x[conic.wanted], v]), self._leading)
 
     def conflict(self, v: Array, limits: Array | None, allowed: Array) -> Array | None:
         """Return inequalities, among the `allowed` ones, that cannot hold together, or None."""
-        task = self._task(v, limits)[1]
-        b = task.b.copy()
-        b[task.linear][~allowed] = np.inf
+        program = self._program(v, limits)[1]
+        b = program.b.copy()
+        b[program.linear][~allowed] = np.inf
         try:
             without_far_bounds(
-                solve_conic, replace(task, P=0 * task.P, q=0 * task.q, b=b), Meter(Budget())
+                solve_conic,
+                replace(program, P=0 * program.P, q=0 * program.q, b=b),
+                Meter(Budget()),
             )
         except Infeasible as proof:
-            weights = proof.args[0][task.linear]
+            weights = proof.args[0][program.linear]
             return np.flatnonzero(weights > 1e-4 * weights.max(initial=0.0))
         return None
 
-    def _task(self, v: Array, limits: Array | None) -> tuple[Array, Task]:
+    def _program(self, v: Array, limits: Array | None) -> tuple[Array, ConeProgram]:
         conic = self._conic
         v = np.pad(v, (0, conic.q_map.shape[1] - len(v)))
         q, b = conic.q_map @ v, conic.b_map @ v
@@ -53,18 +55,22 @@ class SparseProgram:
             b = b + conic.limit_map @ limits
         scale = 2 / (conic.P.diagonal().max() or np.abs(q).max() or 1.0)
         rows = (conic.equalities, conic.inequalities, conic.cones)
-        return v, Task(conic.P * scale, q * scale, conic.A, b, *rows)
+        return v, ConeProgram(conic.P * scale, q * scale, conic.A, b, *rows)
 
 
-def _solve_qp(task: Task, meter: Meter) -> Point:
+def _solve_qp(program: ConeProgram, meter: Meter) -> Point:
     from .piqp_adapter import solve_qp
 
-    if not task.inequalities:
+    if not program.inequalities:
         meter.iterations += 1
-        exact = stationary_point(task.P, task.q, task.A, task.b)
-        return solve_conic(task, meter) if exact is None else Point(*exact, np.zeros(len(task.b)))
-    point = solve_qp(task, meter)
-    if point is not None and task.A.nnz > POLISHED_ENTRIES:
+        exact = stationary_point(program.P, program.q, program.A, program.b)
+        return (
+            solve_conic(program, meter)
+            if exact is None
+            else Point(*exact, np.zeros(len(program.b)))
+        )
+    point = solve_qp(program, meter)
+    if point is not None and program.A.nnz > POLISHED_ENTRIES:
         return point
-    point = point or solve_conic(task, meter)
-    return replace(point, x=polish(task, point))
+    point = point or solve_conic(program, meter)
+    return replace(point, x=polish(program, point))

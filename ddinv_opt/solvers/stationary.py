@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from .interior import Point, Task
+from .interior import ConeProgram, Point
 from .outcomes import unsolved
 
 # Lets the KKT matrix be factorised when active rows repeat each other; refinement removes it.
@@ -24,9 +24,9 @@ TOLERANCE = 1e-10
 BAND_WASTE = 12
 
 
-def polish(task: Task, point: Point) -> Array:
+def polish(program: ConeProgram, point: Point) -> Array:
     """Return the exact optimum near an interior point, or that point if none is confirmed."""
-    P, q, A, b = task.P, task.q, task.A, task.b
+    P, q, A, b = program.P, program.q, program.A, program.b
 
     def cost(x: Array) -> float:
         return float(x @ (P @ x) / 2 + q @ x)
@@ -34,7 +34,7 @@ def polish(task: Task, point: Point) -> Array:
     active = point.dual > point.slack
     allowed = cost(point.x) + TOLERANCE * (abs(cost(point.x)) + 1e-6)
     for _ in range(POLISH_ROUNDS):
-        active[: task.equalities] = True
+        active[: program.equalities] = True
         exact = stationary_point(P, q, A[active], b[active])
         if exact is None:
             break
