@@ -24,6 +24,7 @@ class Columns:
     times: Array | None
     dt: float | None
     faults: dict[int, str]
+    hour_gap: bool = False
 
     def require_unbroken(self, remedy: str) -> None:
         for row in sorted(self.faults)[:1]:
@@ -77,7 +78,7 @@ def read_columns(
     """
     indices, names = [index for index, _ in chosen], column_names(chosen)
     clocks, signals = clocks_of(table, indices, time), [table.numbers(j) for j in indices]
-    times, dt, faults = None, table.stated_dt(indices), {}
+    times, dt, faults, hour_gap = None, table.stated_dt(indices), {}, False
     if clocks is None:
         values = np.column_stack(signals)
     else:
@@ -101,6 +102,7 @@ def read_columns(
                 and np.isclose(times[row] - times[row - 1], 3600 + (dt or 0))
             ):
                 faults[int(row)] += ", or else a change of the clock to daylight saving time"
+                hour_gap = True
         values[np.isnan(times)] = np.nan
     missing = np.isnan(values)
     if gaps:
@@ -116,7 +118,7 @@ def read_columns(
             f"{table.source}: row {table.empty_rows[0]} has only empty cells, and was skipped. If "
             "it stands for a lost sample, write NaN in it or give a time column."
         )
-    return Columns(table, values, names, time, times, dt, faults)
+    return Columns(table, values, names, time, times, dt, faults, hour_gap)
 
 
 def _joined(table: Table, clocks: list[Array], signals: list[Array]) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ def read_log(
     try:
         table, found = choose_table(tables, times)
     except DataError:
-        if time is None or not tables[-1].remark.startswith("Its tags"):
+        if time is None or not tables[-1].tagged:
             raise
         table, found = choose_table(tables[-1:], {**wanted, "time": []})
     signals, m = found["inputs"] + found["outputs"], len(found["inputs"])
@@ -176,7 +176,7 @@ def split_log(columns: Columns, m: int) -> list[Experiment]:
             f"{f' and {len(rows) - MOST_NAMED} more' * (len(rows) > MOST_NAMED)}, so it was "
             f"split into {len(experiments)} separate experiment(s)."
             + " A gap of one hour may be a change of the clock to daylight saving time."
-            * any("daylight" in fault for fault in columns.faults.values())
+            * columns.hour_gap
         )
     return experiments
 

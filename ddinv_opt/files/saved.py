@@ -57,7 +57,10 @@ _FACTS = {
     "offset": bool,
     "method": str,
     "doubts": tuple,
+    "hidden": bool,
 }
+# Files without the fact `hidden` have these words in one of their doubts instead.
+_HIDDEN = "follows from the outputs almost exactly, as under feedback"
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,7 @@ def load(path: PathLike) -> Saved:
 
 def _contents(arrays: dict[str, Array]) -> Saved:
     facts = json.loads(str(arrays["facts"]))
+    facts.setdefault("hidden", any(_HIDDEN in doubt for doubt in facts["doubts"]))
     m, p = len(facts["input_names"]), len(facts["output_names"])
     sizes = {"n": len(arrays["A"]), "m": m, "p": p, "c": m + p, "w": 1 + facts["past"] * (m + p)}
     for name, letters in (_RELATION | _SCALING | _MODEL).items():

@@ -35,7 +35,7 @@ class Table:
     `notes` are doubts about the layout, and `empty_rows` lie between rows of data. `clocks` are the
     times of columns that bring their own. `labels` stand for names in a listing, and `remark`
     says there what else the file holds. `above` and `below` are the rows beside the data that have
-    too few values to pass for samples.
+    too few values to pass for samples. A `tagged` table was a row per tag and time in the file.
     """
 
     source: str
@@ -51,6 +51,7 @@ class Table:
     clocks: Mapping[int, Array] = field(default_factory=dict)
     labels: Sequence[str] = ()
     remark: str = ""
+    tagged: bool = False
     above: Sequence[Sequence[str]] = ()
     below: int = 0
 

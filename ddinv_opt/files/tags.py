@@ -57,6 +57,7 @@ def by_tag(table: Table) -> Table | None:
         spellings=[names, [re.split(r"[\\/]", name)[-1] for name in names]],
         groups={},
         titled=False,
+        tagged=True,
         clocks={j: times[rows] for j, rows in enumerate(members)},
         remark=f"Its tags are {', '.join(map(repr, names[:MOST_LISTED]))}.",
     )

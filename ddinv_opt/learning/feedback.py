@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array
-from ..model.model import UNDER_FEEDBACK
 from .hankel import BLUR, Hankel
 from .log import Log
 
@@ -48,7 +47,7 @@ def find_feedback(
     doubts = []
     signal = max(log.runs.signals, key=len)
     for j in np.flatnonzero(at_once < OUTSIDE_SHARE * alone).tolist():
-        start = f"Input {names[j]!r} {UNDER_FEEDBACK}"
+        start = f"Input {names[j]!r} follows from the outputs almost exactly, as under feedback"
         if _is_designed(signal[:, j]):
             continue
         if closed[j] and outside[j] < OUTSIDE_SHARE * alone[j] and _is_noisy(R, sizes[0], j - m):

@@ -18,8 +18,6 @@ from .scaling import Scaling
 TOO_LARGE = 1e15
 # A steady state may miss its equations by this share of its size.
 STEADY_TOLERANCE = 1e-6
-# The words that mark a doubt about feedback. Saved files hold them, so they must not change.
-UNDER_FEEDBACK = "follows from the outputs almost exactly, as under feedback"
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,7 @@ class Model:
     of the form `origin + span @ a`, and `state @ window` is x(k). `gain` moves x(k+1) per unit
     of innovation in y(k). `errors` holds draws of the error of the impulse response. Each
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
+    `hidden` says that feedback at a fixed set point kept the log from showing the plant.
     """
 
     dynamics: Dynamics
@@ -50,6 +49,7 @@ class Model:
     offset: bool
     method: str
     doubts: tuple[str, ...]
+    hidden: bool = False
 
     @property
     def m(self) -> int:
@@ -70,11 +70,6 @@ class Model:
     @property
     def invertible(self) -> bool:
         return self.rank == self.m
-
-    @property
-    def hidden(self) -> bool:
-        """Whether feedback at a fixed set point kept the log from showing the plant."""
-        return any(UNDER_FEEDBACK in doubt for doubt in self.doubts)
 
     @cached_property
     def to_window(self) -> Array:
