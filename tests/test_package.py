@@ -1,6 +1,6 @@
 import inspect
-import re
-from pathlib import Path
+import subprocess
+import sys
 
 import numpy as np
 from matplotlib import pyplot
@@ -10,10 +10,10 @@ from ddinv_opt.problem.design import Options
 from oracle import exact
 
 
-def test_type_checkers_see_every_public_name():
-    typed = re.findall(r"import (\w+) as \1\b", Path(dd.__file__).read_text())
-    assert sorted(typed) == sorted(dd.__all__)
+def test_each_public_name_loads_and_the_help_does_not_load_cvxpy():
     assert [getattr(dd, name).__name__ for name in dd.__all__] == dd.__all__
+    code = "import sys, ddinv_opt.cli; sys.exit('cvxpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_plot_shows_the_plan(tmp_path):

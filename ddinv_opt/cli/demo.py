@@ -8,12 +8,14 @@ from typing import Annotated
 import numpy as np
 import typer
 
-import ddinv_opt as dd
-
 from ..arrays import Array
 from ..atomic import write_files
+from ..behavior.behavior import Behavior
 from ..errors import DataError
+from ..files.logs import read_experiment
 from ..files.writing import csv_writer, time_column
+from ..planning.excitation import excitation
+from ..problem.sets import Box
 from .console import say, show
 from .plan import plan
 from .problem import ProblemFlags, TaskFlags
@@ -39,7 +41,7 @@ def demo(
     log, wanted, planned, replay = (
         out / name for name in ("log.csv", "reference.csv", "plan.csv", "replay.png")
     )
-    u = dd.excitation(dd.Box(-LIMIT, LIMIT), samples=1000, hold=2)[:, 0]
+    u = excitation(Box(-LIMIT, LIMIT), samples=1000, hold=2)[:, 0]
     y = _true_plant(u) + NOISE * np.random.default_rng(1).standard_normal(len(u))
     reference = np.repeat([0.0, 0.7, -0.5, 0.3], [30, 70, 70, 70])
     times = time_column(len(u), DT)[1]
@@ -55,10 +57,12 @@ def demo(
     limits = ProblemFlags(lower=f"{-LIMIT:g}", upper=f"{LIMIT:g}")
     plan(Source([log], "force", "position"), TaskFlags(wanted), limits, out=planned)
 
-    behavior = dd.Behavior(dd.read_experiment(log, inputs="force", outputs="position"))
+    from ..planning.feedforward import feedforward
+
+    behavior = Behavior(read_experiment(log, inputs="force", outputs="position"))
     inputs = {
-        "clipped inverse": np.clip(dd.feedforward(behavior, reference).u[:, 0], -LIMIT, LIMIT),
-        "plan": dd.read_experiment(planned, inputs="force", outputs="position_predicted").u[:, 0],
+        "clipped inverse": np.clip(feedforward(behavior, reference).u[:, 0], -LIMIT, LIMIT),
+        "plan": read_experiment(planned, inputs="force", outputs="position_predicted").u[:, 0],
     }
     runs = {label: (signal, _true_plant(signal)) for label, signal in inputs.items()}
     figure = signals.replay_figure(

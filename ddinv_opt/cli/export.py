@@ -5,8 +5,6 @@ from typing import Annotated
 
 import numpy as np
 
-import ddinv_opt as dd
-
 from .console import show, working
 from .loop import LoopFlags, loop_lines
 from .options import option
@@ -29,6 +27,8 @@ def export(
     start: Annotated[str, option(help=START_HELP, value="FROM")] = "rest",
 ) -> None:
     """Write the controller as plain C, for a board."""
+    from ..export.exported import export_c
+
     if out.is_dir():
         ends = (".h", ".c", "_example.c")
         require_free(
@@ -40,7 +40,7 @@ def export(
     with working("Exporting"):
         controller = loop.controller(behavior, options)
         controller.reset(u, y)
-        written = dd.export_c(controller, out, name=name, precision="float" if single else "double")
+        written = export_c(controller, out, name=name, precision="float" if single else "double")
     lines |= loop_lines(controller)
     flash, ram = written.flash_bytes / 1000, written.ram_bytes / 1000
     lines["Size"] = f"about {flash:,.1f} kB of flash and {ram:,.1f} kB of RAM on a Cortex-M4"

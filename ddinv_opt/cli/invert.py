@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import ddinv_opt as dd
-
 from ..files.signals import read_signal
 from . import options as opt
 from .console import show, working
@@ -26,6 +24,8 @@ def invert(
     block: Annotated[int | None, option(help="Use the paper's Algorithm 1 with this T_f.")] = None,
 ) -> None:
     """Recover the input that produced a measured output."""
+    from ..planning import inversion
+
     results = Results(out, plot, [*source.logs, measured, start])
     behavior = source.behavior()
     u_names, y_names = behavior.input_names, behavior.output_names
@@ -33,12 +33,14 @@ def invert(
         measured, y_names, behavior.dt, "--measured", timed=source.timed, like_log=True
     )
     lines = checked_summary(behavior)
-    undetermined = dd.undetermined_samples(behavior)
+    undetermined = inversion.undetermined_samples(behavior)
     u_past, y_past, lines["Start"] = find_start(
         behavior, start, "measured", record.values[0], source
     )
     with working("Inverting") as progress:
-        u = dd.invert(behavior, record.values, u_past, y_past, block=block, progress=progress)
+        u = inversion.invert(
+            behavior, record.values, u_past, y_past, block=block, progress=progress
+        )
     warn_outside(behavior, "The record", u.mean(axis=0, keepdims=True), record.values)
 
     name, column, times = first_column(record, behavior.dt)

@@ -1,13 +1,14 @@
 """The options that make a controller of a problem."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
-
-import ddinv_opt as dd
+from typing import TYPE_CHECKING, Annotated, Any
 
 from ..behavior.behavior import Behavior
 from ..errors import DataError
 from .options import option
+
+if TYPE_CHECKING:
+    from ..online.controller import Controller
 
 LOOP = "Loop"
 BANDWIDTH_HELP = "Of the offset estimate, in rad/sample. Default: chosen."
@@ -25,11 +26,14 @@ class LoopFlags:
     moves: Annotated[str | None, option(help=MOVES_HELP, value="N|A,B", panel=LOOP)] = None
     terminal: Annotated[str | None, option(help=TERMINAL_HELP, value="steady", panel=LOOP)] = None
 
-    def controller(self, behavior: Behavior, options: dict[str, Any]) -> "dd.Controller":
-        tracker = dd.Tracker(
+    def controller(self, behavior: Behavior, options: dict[str, Any]) -> "Controller":
+        from ..online.controller import Controller
+        from ..planning.tracker import Tracker
+
+        tracker = Tracker(
             behavior, self.horizon, moves=_moves(self.moves), terminal=self.terminal, **options
         )
-        return dd.Controller(
+        return Controller(
             tracker,
             offset_free=self.offset_free,
             feedthrough=behavior.feedthrough,
@@ -48,7 +52,7 @@ def _moves(text: str | None) -> int | list[int] | None:
     return lengths if len(lengths) > 1 else lengths[0]
 
 
-def loop_lines(controller: "dd.Controller") -> dict[str, str]:
+def loop_lines(controller: "Controller") -> dict[str, str]:
     """Say what was chosen for a loop, and what it can stand."""
     from ..online.controller import parts_of
     from .plan import rate_weight_line

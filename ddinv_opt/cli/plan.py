@@ -6,8 +6,6 @@ from typing import Annotated, Any
 
 import numpy as np
 
-import ddinv_opt as dd
-
 from ..behavior.behavior import Behavior
 from ..errors import warn
 from ..planning.plan import Plan, design_of, draw_plan, emphasis_of, limits_of
@@ -41,6 +39,8 @@ def plan(
     margins: Margins = False,
 ) -> None:
     """Plan the input that follows a reference within the limits."""
+    from ..planning.feedforward import feedforward
+
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
     behavior = source.behavior()
     options = problem.options(behavior)
@@ -48,7 +48,7 @@ def plan(
     lines = checked_summary(behavior)
     with working("Planning") as progress:
         options.update(given.signals, settle=settle, progress=progress)
-        found = dd.feedforward(behavior, given.wanted.values, *given.past, **options)
+        found = feedforward(behavior, given.wanted.values, *given.past, **options)
     deliver(found, behavior, given, results, lines, margins)
 
 

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import ddinv_opt as dd
-
 from ..arrays import Array
 from ..behavior.behavior import Behavior
 from ..errors import DataError
@@ -13,6 +11,7 @@ from ..files.columns import Columns
 from ..files.names import matches
 from ..files.schedule import read_schedule
 from ..files.signals import read_polytope, read_signal
+from ..problem.sets import Polytope
 from . import options as opt
 from .options import LIMITS, WEIGHTS, option, values
 from .sources import Source, find_start
@@ -83,10 +82,10 @@ class ProblemFlags:
         if self.terminal_weight is not None:
             options["terminal_weight"] = opt.numbers(self.terminal_weight, "--terminal-weight", p)
         if self.polytope is not None:
-            options["input_set"] &= dd.Polytope(*read_polytope(self.polytope, chosen, "--polytope"))
+            options["input_set"] &= Polytope(*read_polytope(self.polytope, chosen, "--polytope"))
         if self.output_polytope is not None:
             rows = read_polytope(self.output_polytope, y_names, "--output-polytope")
-            options["output_set"] &= dd.Polytope(*rows)
+            options["output_set"] &= Polytope(*rows)
         return options
 
 

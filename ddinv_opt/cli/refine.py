@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import ddinv_opt as dd
-
 from ..errors import DataError
 from ..files.signals import read_signal
 from ..text import by_name
@@ -30,7 +28,7 @@ def refine(
     margins: Margins = False,
 ) -> None:
     """Improve a plan from the trials so far. Give all of them each time."""
-    from ..ilc.refiner import draw_trials
+    from ..ilc.refiner import Refiner, draw_trials
 
     results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
     behavior = source.behavior()
@@ -44,7 +42,7 @@ def refine(
     lines = checked_summary(behavior)
     with working("Refining") as progress:
         options.update(given.signals, settle=settle)
-        refiner = dd.Refiner(behavior, given.wanted.values, *given.past, **options)
+        refiner = Refiner(behavior, given.wanted.values, *given.past, **options)
         for done, (path, signals) in enumerate(zip(trial, trials, strict=True)):
             try:
                 refiner.update(signals.values[:, m:], signals.values[:, :m])

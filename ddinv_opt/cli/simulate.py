@@ -5,8 +5,6 @@ from typing import Annotated
 
 import numpy as np
 
-import ddinv_opt as dd
-
 from ..errors import DataError, warn
 from ..text import by_name
 from . import options as opt
@@ -28,7 +26,7 @@ def simulate(
     plot: opt.Plot = None,
 ) -> None:
     """Try the controller in a closed loop with the learnt plant and the log's noise."""
-    from ..online.simulation import draw_run
+    from ..online import simulation
 
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
     behavior = source.behavior()
@@ -45,7 +43,7 @@ def simulate(
     with working("Simulating"):
         controller = loop.controller(behavior, options)
         controller.reset(*given.past)
-        run = dd.simulate(controller, wanted, load=loads, **given.signals)
+        run = simulation.simulate(controller, wanted, load=loads, **given.signals)
     warn_outside(behavior, "The run", run.u, run.y, " The real plant may behave differently there.")
     for status, what in (("softened", "output limits gave way"), ("fallback", "solve failed")):
         if count := np.sum(run.status == status):
@@ -54,7 +52,7 @@ def simulate(
     name, column, times = first_column(given.wanted, behavior.dt)
     labels, pairs = beside_reference(y_names, wanted, run.y, "simulated")
     written = results.write(
-        [name, *u_names, *labels], [column, run.u, pairs], lambda _: draw_run(run, times)
+        [name, *u_names, *labels], [column, run.u, pairs], lambda _: simulation.draw_run(run, times)
     )
     error = np.sqrt(np.mean((run.y - wanted) ** 2, axis=0))
     travel = np.abs(np.diff(run.u[:, chosen], axis=0)).sum(axis=0)

@@ -7,9 +7,9 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 
-from .. import __version__
 from ..errors import DataError
 from ..text import printable
+from ..version import __version__
 from .tables import Tables
 
 _ALGORITHMS = {
