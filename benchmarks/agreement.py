@@ -75,7 +75,7 @@ class Loop:
             options["moves"] = [1, 1, 1, 1, 2, 2, 4, 8]
         if "terminal" in has:
             options["terminal"] = "steady"
-        behavior = _learnt(plant, "noisy" in has)
+        behavior = learnt(plant, "noisy" in has)
         tracker = dd.Tracker(
             behavior, HORIZON, known_inputs=[plant.m - 1] * self.known, solver="daqp", **options
         )
@@ -137,7 +137,7 @@ class Loop:
             return [self.run(controller, steps) for controller in (source, *boards)]
 
 
-def _learnt(plant: Plant, noisy: bool) -> dd.Behavior:
+def learnt(plant: Plant, noisy: bool) -> dd.Behavior:
     if is_stable(plant):
         return dd.Behavior(dd.Experiment(*plant.log(400, snr_db=40 if noisy else None)))
     return dd.Behavior([dd.Experiment(*plant.log(25, seed)) for seed in range(12)])

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..behavior.behavior import Behavior
 from ..errors import warn
-from ..planning.plan import Plan, design_of, draw_plan, emphasis_of, limits_of
-from ..problem.bounds import OUTPUT
+from ..planning.plan import Plan, draw_plan, posed_as
+from ..problem.bounds import sets_of
 from ..problem.design import Design
 from ..problem.emphasis import tracking_rms
 from ..text import by_name
@@ -82,25 +83,26 @@ def deliver(
         [column, found.u, pairs, *[margin] * margins],
         lambda _: draw() if draw else draw_plan(found, times),
     )
-    error, spread = (tracking_rms(e, emphasis_of(found)) for e in (y - wanted.values, margin))
+    design = posed_as(found)[0]
+    error, spread = (tracking_rms(e, design.emphasis) for e in (y - wanted.values, margin))
     ranges = (
         f"{name} = {e:.3g}" + f" to {e + s:.3g}" * bool(s)
         for name, e, s in zip(y_names, error, spread, strict=True)
     )
     lines["Start"] = given.began
     lines["Tracking error"] = f"{', '.join(ranges)} (predicted RMS over {len(y):,} samples)"
-    lines |= rate_weight_line(design_of(found))
+    lines |= rate_weight_line(design)
     show(lines)
-    for index, line in enumerate(_binding(found, given.past[0][-1]) or ["none given"]):
+    for index, line in enumerate(_binding(found, given.past) or ["none given"]):
         show({"" if index else "Limits": line})
     show({"Wrote": written})
 
 
 def _warn_if_wide(found: Plan, given: TaskFiles) -> None:
-    design, margin = design_of(found), found.y_margin
+    (design, bounds), margin = posed_as(found), found.y_margin
     if design.uncertainty is None or design.model.hidden:
         return
-    emphasis = emphasis_of(found)
+    emphasis = design.emphasis
     moved = tracking_rms(found.reference - given.past[1][-1], emphasis)
     # An output that is to stay still is measured against the others' moves.
     unit = design.model.scaling.y_unit
@@ -112,18 +114,18 @@ def _warn_if_wide(found: Plan, given: TaskFiles) -> None:
         )
         if m > WIDE * r > 0
     ]
-    limits = limits_of(found, len(found.y))[OUTPUT]
-    crossed = (limits.excess(found.y) + margin @ np.abs(limits.A.T) > 0).any(axis=0)
     problems = [f"is wide beside the reference for {', '.join(wide)}"] * bool(wide)
-    problems += [f"crosses the {_spoken(limits.names[row])}" for row in np.flatnonzero(crossed)]
+    for own in sets_of(design.limits[-1], bounds, slice(len(margin))):
+        crossed = (margin @ np.abs(own.A.T) > -own.excess(found.y)).any(axis=0)
+        problems += [f"crosses the {_spoken(own.names[row])}" for row in np.flatnonzero(crossed)]
     if problems:
         remedy = design.uncertainty.remedy(found.u - given.past[0][-1], design.dt)
         warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
 
 
 def rate_weight_line(design: Design) -> dict[str, str]:
-    """Say what charge on moves was chosen, if any."""
-    if not design.charge.any():
+    """Say what move suppression was chosen, if any."""
+    if not design.suppression.any():
         return {}
     chosen = by_name([design.input_names[j] for j in design.chosen], design.rate_weight, "{:.3g}")
     return {"Rate weight": f"{chosen} (chosen; a smaller --rate-weight is faster, a larger calmer)"}
@@ -135,14 +137,17 @@ def _spoken(limit: str) -> str:
     return f"{argument.removesuffix('_set').replace('_bounds', ' --bounds')} {rest}"
 
 
-def _binding(found: Plan, last: np.ndarray) -> list[str]:
+def _binding(found: Plan, past: tuple[Array, Array]) -> list[str]:
     """Return, for each limit, the share of the samples at which it binds."""
-    u, lines = found.u, []
-    signals = (u, np.diff(u, axis=0, prepend=last[None]), found.y[: len(u)])
-    for limits, signal in zip(limits_of(found, len(u)), signals, strict=True):
-        counts = np.sum(limits.excess(signal) > -BINDS * (np.abs(limits.A) @ limits.unit), axis=0)
-        lines += [
-            f"{_spoken(name)} binds at {count:,} samples ({count / len(u):.0%})"
-            for name, count in zip(limits.names, counts, strict=True)
-        ]
+    (design, bounds), rows, lines = posed_as(found), len(found.u), []
+    u_past = design.model.split(design.model.history(*past))[0]
+    values = {"u": found.u, "y": found.y[:rows], "u_past": u_past}
+    for limit in design.limits:
+        for own in sets_of(limit, bounds, slice(rows)):
+            excess = own.excess(limit.signal.table(values)) / (np.abs(own.A) @ own.channels.unit)
+            counts = np.sum(excess > -BINDS, axis=0)
+            lines += [
+                f"{_spoken(own.names[k])} binds at {counts[k]:,} samples ({counts[k] / rows:.0%})"
+                for k in np.flatnonzero(np.isfinite(excess).any(axis=0))
+            ]
     return lines

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..behavior.behavior import Behavior, model_of
 from ..online.filters import Filter
 from ..online.parts import Parts
-from ..problem.limits import Limits
+from ..problem.terms import Limit
 
 
 def about_controller(parts: Parts) -> list[str]:
@@ -17,22 +15,24 @@ def about_controller(parts: Parts) -> list[str]:
     features = [f"a horizon of {samples - design.model.delay} samples"]
     if design.starts is not None:
         features.append(f"moves at samples {', '.join(map(str, design.starts))}")
-    features += ["a steady end"] * (design.settled is not None)
+    features += ["a steady end"] * (design.terminal_constraint is not None)
     features += ["offset-free action"] * (parts.memory.offsets is not None)
-    features.append(f"output limits that {'give way' if design.soft_outputs else 'are hard'}")
+    features.append(
+        f"output limits that {'give way' if design.options.soft_outputs else 'are hard'}"
+    )
     return [
         f"A predictive controller, learnt from a log. It has {'; '.join(features)}.",
         f"While no limit binds, the loop stands {parts.controller.margins}.",
         *_channels(parts.behavior, design.known.tolist()),
-        *_limits(design.sets),
+        *_limits(design.limits),
     ]
 
 
 def about_filter(own: Filter) -> list[str]:
-    if own.actuators is None:
+    if own.limit is None:
         return ["An estimator of a plant's inputs from its outputs.", *_channels(own.behavior, [])]
     opening = "A disturbance observer: it makes a loaded plant act as if it received the command."
-    return [opening, *_channels(own.behavior, []), *_limits([own.actuators.level])]
+    return [opening, *_channels(own.behavior, []), *_limits([own.limit])]
 
 
 def _channels(behavior: Behavior, known: Sequence[int]) -> list[str]:
@@ -52,12 +52,11 @@ def _channels(behavior: Behavior, known: Sequence[int]) -> list[str]:
     return lines
 
 
-def _limits(sets: Sequence[Limits]) -> list[str]:
+def _limits(limits: Sequence[Limit]) -> list[str]:
     lines = []
-    for limits in sets:
-        for name, row, bound, slot in zip(
-            limits.names, limits.A, limits.b, limits.slots, strict=True
-        ):
-            numbers = ", ".join(f"{value:g}" for value in np.ravel(row))
-            lines.append(f"  {name}" + f": [{numbers}] times it <= {bound:g}" * bool(slot < 0))
+    for own, row in ((limit.set, row) for limit in limits for row in limit.rows):
+        numbers = (
+            f": [{', '.join(f'{value:g}' for value in own.A[row])}] times it <= {own.b[row]:g}"
+        )
+        lines.append(f"  {own.names[row]}{numbers * bool(row >= own.sides)}")
     return ["", "Limits:" if lines else "Limits: none.", *lines]

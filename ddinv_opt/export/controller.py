@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..online.filters import affine
 from ..online.parts import Parts
 from ..solvers.products import LARGE
-from .plant import add_actuators, channel_tables, rows_of, split_past
+from .plant import add_limits, channel_tables, rows_of, split_past
 from .tables import Precision, Tables
 from .tracking import add_tracking
 
@@ -28,9 +28,10 @@ def controller_tables(parts: Parts, precision: Precision) -> Tables:
     core, design = parts.core, parts.core.design
     _require_exportable(parts)
     tables, lift = channel_tables(design.model, precision), from_c(design.model, parts.memory)
-    on_outputs = rows_of(design.outputs, np.arange(design.model.p))[1]
-    add_actuators(tables, design.actuators, design.chosen, [on_outputs])
-    tables.counts(OUTPUTROWS=len(on_outputs))
+    add_limits(tables, design.limits)
+    counts = [len(rows_of(limit)[0]) for limit in design.limits]
+    tables.counts(SETS=len(counts), INPUTROWS=sum(counts[:-1]), OUTPUTROWS=counts[-1])
+    tables.integers(rowsBefore=np.cumsum([0, *counts]))
     tables.integers(chosen=design.chosen, known=design.known)
     _add_memory(tables, parts, lift)
     _add_target(tables, parts, lift)
@@ -41,19 +42,18 @@ def controller_tables(parts: Parts, precision: Precision) -> Tables:
         "SAMPLES": core.samples,
         "FEEDTHROUGH": parts.feedthrough,
         "MEMORY": parts.memory.size,
-        "MAX_ITERATIONS": core.paths.budget.iterations or 100 + ITERATIONS * size,
+        "MAX_ITERATIONS": core.example.budget.iterations or 100 + ITERATIONS * size,
     }
     return tables
 
 
 def _require_exportable(parts: Parts) -> None:
-    paths = parts.core.paths
-    if names := paths.extra_names:
+    if extras := parts.core.extras:
         raise DataError(
-            f"{' and '.join(names)} cannot be exported: the C has the sets, bounds and weights "
-            "alone. State the same with those, or keep this controller in Python."
+            f"{' and '.join(extras.names)} cannot be exported: the C has the sets, bounds and "
+            "weights alone. State the same with those, or keep this controller in Python."
         )
-    if paths.budget.seconds is not None:
+    if parts.core.example.budget.seconds is not None:
         raise DataError("time_limit cannot be exported: the C has no clock. Give max_iterations.")
     if (size := len(parts.core.engine.hard.program.qp.H)) > LARGE:
         raise DataError(
@@ -127,9 +127,9 @@ def _add_target(tables: Tables, parts: Parts, lift: Array) -> None:
         lengths = np.linalg.norm(moved, axis=1, keepdims=True)
         moved = moved * (lengths > FIXED * lengths.max())
         rows = block_diag(
-            rows_of(design.actuators.level, chosen)[0],
+            rows_of(design.limits[0])[0],
             np.zeros((0, len(shown) - len(chosen) - p)),
-            rows_of(design.outputs, np.arange(p))[0],
+            rows_of(design.limits[-1])[0],
         )
     tables.say("The steady [u, goal, y] that holds a row of the reference, and its limits.")
     tables.counts(STEADIES=len(moved), GOALS=max(len(moved) - len(chosen) - p, 0))

@@ -55,7 +55,7 @@ class Exported:
         source = self._source
         if isinstance(source, Parts):
             return LoadedController(self._code, source)
-        return (LoadedEstimator if source.actuators is None else LoadedObserver)(self._code, source)
+        return (LoadedEstimator if source.limit is None else LoadedObserver)(self._code, source)
 
 
 def export_c(
@@ -121,7 +121,7 @@ def _made(
         kind, chosen = "controller", source.core.design.chosen
         tables, about = controller_tables(source, own), about_controller(source)
     else:
-        kind = "estimator" if source.actuators is None else "observer"
+        kind = "estimator" if source.limit is None else "observer"
         tables, about = filter_tables(source, own), about_filter(source)
     flash, ram = flash_bytes(kind, tables), ram_bytes(kind, tables)
     about += ["", f"On a Cortex-M4: about {flash:,} bytes of flash, and {ram:,} for each state."]

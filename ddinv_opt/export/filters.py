@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..arrays import Array
 from ..behavior.behavior import model_of
 from ..online.filters import Filter, affine
-from .plant import add_actuators, channel_tables, split_past
+from .plant import add_limits, channel_tables, split_past
 from .tables import FAR, Precision, Tables
 
 
@@ -26,11 +24,13 @@ def filter_tables(own: Filter, precision: Precision) -> Tables:
     start = affine(started, model.past * (model.m + model.p))
     tables.sparse(filter=update, toOutput=expected, toStart=start)
     tables.reals(exportedMemory=memory)
-    if own.actuators is not None:
+    if own.limit is not None:
         update, expected = own.matrices(first=True)
         tables.sparse(firstFilter=update, firstOutput=expected)
         tables.counts(RUNNING=own.running)
-        tables.numbers(PRICE=FAR, GIVE=1.0)
-        add_actuators(tables, own.actuators, np.arange(model.m), [])
+        tables.counts(OUTPUTROWS=1)
+        tables.numbers(SLACKRATE=1.0)
+        tables.reals(penalties=FAR)
+        add_limits(tables, [own.limit])
         tables.sizes |= {"FEEDTHROUGH": own.feedthrough, "MOST_GIVING": 1}
     return tables

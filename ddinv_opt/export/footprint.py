@@ -15,7 +15,7 @@ CODE = {
 
 
 def flash_bytes(kind: str, tables: Tables) -> int:
-    if kind == "observer" and tables.sizes["MOST_ROWS"] > 2 * tables.sizes["INPUTS"]:
+    if kind == "observer" and tables.sizes["MOST_ROWS"] > tables.sizes["INPUTS"]:
         kind += " with a polytope"
     return int(tables.bytes + tables.index[1] + CODE[kind][tables.precision.name])
 

@@ -21,7 +21,7 @@ from ..model.model import Model
 from ..online.filters import Filter
 from ..online.parts import Parts, Portable
 from ..planning.plan import Status
-from ..problem.bounds import OUTPUT, Pair, shaped
+from ..problem.bounds import OUTPUT, Pair
 from ..problem.packing import packed
 from .compiler import library
 from .controller import from_c, to_c
@@ -178,7 +178,7 @@ class LoadedController(_Loaded, Portable):
         for kind, pair in enumerate(pairs):
             if pair is not None:
                 covered = slice(None) if kind == OUTPUT else design.chosen
-                sides = shaped(design, kind, pair, rows)
+                sides = design.frame.shaped(kind, pair, rows)
                 more[3 + 2 * kind : 5 + 2 * kind] = (side[:, covered].tobytes() for side in sides)
         return (ctypes.c_char_p * 9)(*more)
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError
 from ..model.model import Model
-from ..problem.limits import Actuators, Limits
+from ..problem.actuators import closest
+from ..problem.terms import Limit, each
 from .tables import FAR, Precision, Tables
 
 # The example's step, in logged spreads, and its length beyond the dead time.
@@ -45,25 +47,21 @@ def split_past(model: Model, past: Array) -> tuple[Array, Array]:
     return model.split(np.append(1.0, past))
 
 
-def rows_of(limits: Limits, covered: Array) -> tuple[Array, Array]:
+def rows_of(limit: Limit) -> tuple[Array, Array]:
     """Return a scaled row per covered channel and per row of the polytope, and their limits.
 
     Each has an upper limit, and then minus a lower one.
     """
-    (A, b), count, polytope = limits.scaled(), len(limits.unit), limits.slots < 0
-    box = np.full(2 * count, FAR)
-    box[limits.slots[~polytope]] = b[~polytope]
-    others = np.column_stack([b[polytope], np.full(polytope.sum(), FAR)])
-    rows = np.vstack([np.eye(len(covered)), A[polytope][:, covered]])
-    return rows, np.vstack([box.reshape(2, -1).T[covered], others])
+    (A, b), sides, covers = limit.set.scaled(), limit.set.sides, limit.set.channels.covers
+    others = np.column_stack([b[sides:], np.full(len(b) - sides, FAR)])
+    rows = np.vstack([np.eye(len(covers)), A[sides:, covers]])
+    return rows, np.vstack([np.minimum(b[:sides], FAR).reshape(2, -1).T[covers], others])
 
 
-def add_actuators(
-    tables: Tables, actuators: Actuators, chosen: Array, more: Sequence[Array]
-) -> None:
-    """Add the solver's tolerances and the limits on the inputs. `more` limits follow those."""
-    precision, level, count = tables.precision, actuators.level, len(chosen)
-    (A, on_level), (B, on_rate) = (rows_of(own, chosen) for own in (level, actuators.rate))
+def add_limits(tables: Tables, limits: Sequence[Limit]) -> None:
+    """Add the solver's tolerances and the sets. The first is on the inputs' level."""
+    precision, level = tables.precision, limits[0].set
+    own, chosen, depth = level.channels, level.channels.covers, max(x.signal.order for x in limits)
     tables.say("Tolerances on a limit, and the share of a normal that is safely its own.")
     epsilon = float(np.finfo(precision.dtype).eps)
     tables.numbers(
@@ -76,17 +74,26 @@ def add_actuators(
     tables.say(
         "Each set's rows have an upper limit and minus a lower one. `inside` satisfies them."
     )
-    tables.counts(CHOSEN=count, LEVELROWS=len(A), RATEROWS=len(B))
-    inside = Actuators(level, actuators.rate.without_rows()).nearest(level.center, level.center)
-    tables.reals(
-        setLimits=np.vstack([on_level, on_rate, *more]),
-        inside=((inside - level.center) / level.unit)[chosen],
-    )
+    bounds = [rows_of(limit)[1] for limit in limits]
+    tables.counts(CHOSEN=len(chosen), DEPTH=depth, LEVELROWS=len(bounds[0]))
+    found = closest([(level, 0 * own.center)], own.center)
+    inside = np.clip(own.center if found is None else found, level.lower, level.upper)
+    tables.reals(setLimits=np.vstack(bounds), inside=((inside - own.center) / own.unit)[chosen])
     tables.say("The box in the caller's units, rounded inwards.")
     lowest, highest = _inwards(level.lower[chosen], level.upper[chosen], precision)
     tables.reals(lowest=lowest, highest=highest)
-    tables.say("The nearest allowed input. Its signals are u(k-1) and u(k).")
-    tables.problem("nearby", np.eye(2 * count, count, -count), np.block([[0 * A, A], [-B, B]]))
+    tables.say("The nearest allowed input. Its signals are the DEPTH inputs before u(k), and u(k).")
+    every = np.kron(np.eye(depth + 1), np.eye(len(own.unit))[:, chosen])
+    values = dict(zip(("u_past", "u"), np.split(every, [depth * len(own.unit)]), strict=True))
+    rows = [rows_on(limit, values) for limit in limits if limit.signal.source == "u"]
+    tables.problem("nearby", values["u"][chosen].T, np.vstack(rows))
+
+
+def rows_on(limit: Limit, values: dict[str, Any], samples: Array | None = None) -> Any:
+    """Return a limit's rows at some samples, for signals that are matrices."""
+    channels = limit.set.channels
+    pick = np.eye(len(channels.unit))[channels.covers]
+    return each(rows_of(limit)[0] @ pick, limit.signal.flat(values), samples)
 
 
 def _inwards(lower: Array, upper: Array, precision: Precision) -> tuple[Array, Array]:

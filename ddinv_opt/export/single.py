@@ -72,8 +72,8 @@ def _run(source: Parts | Filter, loaded: Any, size: float) -> tuple[float, Array
                 move, weights = (u - last) / scaling.u_unit, design.weights
                 effort = (u if source.steady is None else 0) / scaling.u_unit
                 cost += error @ weights.output @ error + effort @ weights.input @ effort
-                cost += move @ (weights.rate + design.charge) @ move
-            elif source.actuators is None:
+                cost += move @ (weights.rate + design.suppression) @ move
+            elif source.limit is None:
                 u, estimate = moved, scaling.scale_u(loaded.update(y))
             else:
                 u = loaded.step(y, usual) + moved - usual

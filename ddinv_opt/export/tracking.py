@@ -12,11 +12,10 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import DataError
 from ..online.parts import Parts
-from ..planning.planner import Condensed
-from ..qp.statement import each, give_price
+from ..planning.planner import Planner
 from ..solvers.elimination import VANISHED, DenseQP
 from ..solvers.products import CURVATURE_FLOOR, by_eigenvalues
-from .plant import rows_of
+from .plant import rows_of, rows_on
 from .tables import Tables
 
 # Singular values below this share are the round-off of a direction that the memory lacks.
@@ -29,30 +28,35 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
     """Add the plan's problem. `lift` maps the C's memory to Python's."""
     core, design, precision = parts.core, parts.core.design, tables.precision
     qp: DenseQP = core.engine.hard.program.qp
-    by_memory, by = _question(parts, lift)
+    by_memory, by = _parameters(parts, lift)
     if np.abs(qp.E[np.flatnonzero(qp.source < 0)] @ by_memory).max(initial=0.0) > HOLDS:
         raise DataError(
             'terminal="steady" cannot be exported here: from most states, the plan is too short to '
             "reach a steady one. Lengthen the horizon, or give more moves."
         )
-    moves = np.setdiff1d(np.arange(core.samples), design.holding(core.samples))
+    moves = np.setdiff1d(np.arange(core.samples), design.holding)
     Z, offset = _signals(core, qp, moves)
     # The cost of a steady end raises the largest curvature, and leaves the rest as it was.
-    flat = max(precision.flat / (1 + design.lasting(core.samples)), CURVATURE_FLOOR)
+    flat = max(precision.flat / (1 + design.steady_samples), CURVATURE_FLOOR)
     W, pull, _ = by_eigenvalues(qp, flat)
     gains, origin = _staircase(core, moves, Z @ W, -pull)
     gains[np.linalg.norm(Z, axis=1) < VANISHED] = 0.0
     rows, earlier = _rows(core, moves)
 
-    curvature = (design.weights.size or 1.0) / qp.scale
+    curvature = design.size / qp.scale
     pulls = bool(design.weights.input.any())
     tables.say("The plan: the samples at which it moves, and how its output limits give way.")
-    tables.counts(
-        VARIABLES=len(W), MOVES=len(moves), LIMITED=len(design.limited(core.samples)[0][1])
-    )
-    tables.counts(PULLS=pulls, SOFT=design.soft_outputs)
-    tables.counts(RATESET=bool(len(design.actuators.rate)), OUTPUTSET=bool(len(design.outputs)))
-    tables.numbers(PRICE=curvature * give_price(design, core.samples), GIVE=0.5 / curvature)
+    *inputs, outputs = design.limits
+    ends = np.cumsum([len(limit.samples) * len(rows_of(limit)[0]) for limit in inputs])
+    tables.counts(VARIABLES=len(W), MOVES=len(moves), FIRSTRATE=ends[0], FIRSTOUTPUT=ends[-1])
+    tables.counts(PULLS=pulls, SOFT=outputs.penalty is not None, OUTPUTSET=bool(len(outputs.rows)))
+    tables.counts(RATESET=any(len(limit.rows) for limit in inputs[1:]))
+    penalty = np.zeros(len(outputs.set.A)) if outputs.penalty is None else outputs.penalty
+    tables.reals(penalties=curvature * penalty[design.model.p :])
+    tables.numbers(SLACKRATE=0.5 / curvature)
+    tables.say("The samples at which each set has rows. Each list ends with the plan's length.")
+    listed = [np.append(limit.samples, core.samples) for limit in design.limits]
+    tables.integers(limitedAt=np.concatenate(listed))
     tables.numbers(BACKOFF=design.backoff and max(design.backoff, precision.backoff))
     tables.integers(moveAt=np.append(moves, core.samples))
     tables.problem("tracking", gains, rows)
@@ -72,38 +76,34 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
         offsetByKnown=by["known"] @ offset.T,
         originByGoal=by["goal"] @ origin.T,
     )
-    giving = 2 * core.samples * len(rows_of(design.outputs, np.arange(design.model.p))[0])
+    giving = 2 * core.samples * len(rows_of(design.limits[-1])[0])
     tables.sizes |= {"SIGNALS": len(gains), "ROWS": rows.shape[0], "MOST_GIVING": giving}
 
 
-def _question(parts: Parts, lift: Array) -> tuple[Array, dict[str, Array]]:
-    """Return the map from the memory to the question, and its change for each scaled signal.
+def _parameters(parts: Parts, lift: Array) -> tuple[Array, dict[str, Array]]:
+    """Return the map from the memory to the parameters, and its change for each scaled signal.
 
     Those have a row for each channel at each sample, for a change that lasts from there on.
     """
     design, memory, samples = parts.core.design, parts.memory, parts.core.samples
-    ends, scaling, m = parts.core.layout.ends, design.model.scaling, design.model.m
-    goal = ends[1] + len(memory.to_correction)
-    by_memory, by = np.zeros((ends[-1], len(lift))), {"goal": np.eye(ends[-1])[goal : ends[2]]}
-    by_memory[: ends[0]], by_memory[ends[1] : goal] = (
-        lift[memory.history],
-        memory.to_correction @ lift,
-    )
-    for name, start, channels, taken in (
-        ("reference", ends[0], m + np.arange(design.model.p), slice(None)),
-        ("wanted", ends[2], np.arange(m), design.chosen),
-        ("known", ends[3], design.known, slice(None)),
+    layout, scaling, m = parts.core.layout, design.model.scaling, design.model.m
+    by_memory, by = np.zeros((layout.size, len(lift))), {"goal": np.eye(layout.size)[layout.goal]}
+    by_memory[layout.history] = lift[memory.history]
+    by_memory[layout.correction] = memory.to_correction @ lift
+    for name, part, channels, taken in (
+        ("reference", layout.reference, m + np.arange(design.model.p), slice(None)),
+        ("wanted", layout.wanted, np.arange(m), design.chosen),
+        ("known", layout.known, design.known, slice(None)),
     ):
-        stop = start + samples * len(channels)
-        by_memory[start:stop, -1] = np.tile(scaling.center[channels], samples)
-        lasting = np.kron(np.triu(np.ones((samples,) * 2)), np.diag(scaling.unit[channels])[taken])
-        by[name] = np.pad(lasting, ((0, 0), (start, ends[-1] - stop)))
+        by_memory[part, -1] = np.tile(scaling.center[channels], samples)
+        steps = np.kron(np.triu(np.ones((samples,) * 2)), np.diag(scaling.unit[channels])[taken])
+        by[name] = np.pad(steps, ((0, 0), (part.start, layout.size - part.stop)))
     return by_memory, by
 
 
-def _signals(core: Condensed, qp: DenseQP, moves: Array) -> tuple[Array, Array]:
-    """Return the maps from z and from the question to the scaled signals. The C sets u(k-1)."""
-    design, samples, repeats = core.design, core.samples, core.paths.repeats
+def _signals(core: Planner, qp: DenseQP, moves: Array) -> tuple[Array, Array]:
+    """Return the maps from z and the parameters to the scaled signals. The C sets the past."""
+    design, samples, repeats = core.design, core.samples, core.example.repeats
     m, p, scaling = design.model.m, design.model.p, design.model.scaling
     place = np.arange(samples * m) if repeats is None else repeats
     inputs = place.reshape(samples, m)[moves][:, design.chosen].ravel()
@@ -111,40 +111,38 @@ def _signals(core: Condensed, qp: DenseQP, moves: Array) -> tuple[Array, Array]:
     channels = np.append(np.tile(design.chosen, len(moves)), np.tile(m + np.arange(p), samples))
     X = sp.csr_array(qp.X)[rows].toarray()
     X[:, 0] -= scaling.center[channels]
-    before, unit = ((len(design.chosen), 0), (0, 0)), scaling.unit[channels, None]
+    before, unit = ((design.depth * len(design.chosen), 0), (0, 0)), scaling.unit[channels, None]
     return np.pad(qp.Z[rows] / unit, before), np.pad(X / unit, before)
 
 
-def _staircase(core: Condensed, moves: Array, gains: Array, origin: Array) -> tuple[Array, Array]:
+def _staircase(core: Planner, moves: Array, gains: Array, origin: Array) -> tuple[Array, Array]:
     """Rotate w so that the inputs' gains are triangular. By causality, the outputs' follow."""
     model, count = core.design.model, len(core.design.chosen)
-    rotation = np.linalg.qr(gains[count : count * (len(moves) + 1)].T, mode="complete").Q
+    past = count * core.design.depth
+    rotation = np.linalg.qr(gains[past : past + count * len(moves)].T, mode="complete").Q
     felt = np.searchsorted(moves, np.arange(core.samples), "right" if model.feedthrough else "left")
     lengths = np.concatenate(
-        [np.zeros(count), 1 + np.arange(count * len(moves)), np.repeat(count * felt, model.p)]
+        [np.zeros(past), 1 + np.arange(count * len(moves)), np.repeat(count * felt, model.p)]
     )
     return gains @ rotation * (np.arange(len(rotation)) < lengths[:, None]), rotation.T @ origin
 
 
-def _rows(core: Condensed, moves: Array) -> tuple[sp.csr_array, Array]:
+def _rows(core: Planner, moves: Array) -> tuple[sp.csr_array, Array]:
     """Return the rows over the signals, and for each the same one a sample earlier, or -1."""
-    design, count, p = core.design, len(core.design.chosen), core.design.model.p
-    inputs, outputs = count * len(moves), p * core.samples
-    size = count + inputs + outputs
-    u, y = sp.eye_array(inputs, size, k=count), sp.eye_array(outputs, size, k=count + inputs)
+    design, m, p = core.design, core.design.model.m, core.design.model.p
+    move = np.searchsorted(moves, np.arange(core.samples), "right") - 1
+    which = np.append(np.arange(design.depth), design.depth + move)
+    inputs = sp.kron(sp.eye_array(which[-1] + 1, format="csr")[which], np.eye(m)[:, design.chosen])
+    every = sp.csr_array(sp.block_diag([inputs, sp.eye_array(p * core.samples)]))
+    past, end = design.depth * m, inputs.shape[0]
+    values = {"u_past": every[:past], "u": every[past:end], "y": every[end:]}
     blocks, earlier = [], np.zeros(0, int)
-    for limits, (_, used), signal, covered in zip(
-        design.sets,
-        design.limited(core.samples),
-        (u, u - sp.eye_array(inputs, size), y),
-        (design.chosen, design.chosen, np.arange(p)),
-        strict=True,
-    ):
-        A = rows_of(limits, covered)[0]
-        blocks.append(each(A, signal.shape[0] // len(covered), np.arange(len(used))) @ signal)
-        follows = np.repeat(np.diff(used, prepend=-2) == 1, len(A))
+    for limit in design.limits:
+        blocks.append(rows_on(limit, values, limit.samples))
+        count = len(rows_of(limit)[0])
+        follows = np.repeat(np.diff(limit.samples, prepend=-2) == 1, count)
         own = len(earlier) + np.arange(len(follows))
-        earlier = np.append(earlier, np.where(follows, own - len(A), -1))
+        earlier = np.append(earlier, np.where(follows, own - count, -1))
     return sp.vstack(blocks, format="csr"), earlier
 
 

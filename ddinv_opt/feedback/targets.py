@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, null_space
 from ..arrays import Array, root
 from ..problem.bounds import FAR, INPUT, OUTPUT, Bounds
 from ..problem.design import Design
+from ..problem.inequalities import Inequalities
 from ..solvers.distance import Shortest
 
 # Beside an error in the outputs, a change of the steady input costs this little.
@@ -26,8 +27,8 @@ class SteadyInput:
     each channel, before any others.
     """
 
-    def __init__(self, design: Design, ending: Array | None) -> None:
-        model, weights = design.model, design.weights
+    def __init__(self, design: Design) -> None:
+        model, weights, factor = design.model, design.weights, design.terminal_cost
         dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
         self._scaling = model.scaling
         sizes = [p, m, len(design.known), m, p, 1]
@@ -49,7 +50,7 @@ class SteadyInput:
                 inverse = np.linalg.pinv(rows @ free, 1e-9)
                 solution += free @ inverse @ (target - rows @ solution)
                 free = free @ null_space(rows @ free, 1e-9)
-        shown = np.vstack([u, np.zeros((0, n + m)) if ending is None else ending, y])
+        shown = np.vstack([u, np.zeros((0, n + m)) if factor is None else factor, y])
         unlimited = shown @ solution
         unlimited[-p:] += bias
         self.by_row, self.common = np.split(unlimited.T, [sum(sizes[:3])])
@@ -62,7 +63,9 @@ class SteadyInput:
         )
         values, vectors = np.linalg.eigh(steady.T @ cost @ steady)
         self.moved = shown @ steady @ vectors / np.sqrt(np.maximum(values, 1e-6 * SECOND_GOAL))
-        (on_inputs, first), (on_outputs, second) = (_every_row(design, k) for k in (INPUT, OUTPUT))
+        (on_inputs, first), (on_outputs, second) = (
+            _every_row(design.limits[k].set) for k in (0, -1)
+        )
         self.limits = block_diag(on_inputs, np.zeros((0, len(shown) - m - p)), on_outputs)
         self.bounds, self.on_inputs = np.append(first, second), len(first)
         rows = self.limits @ self.moved
@@ -112,9 +115,7 @@ class SteadyInput:
         return scaling.restore_u(steady[:, :m]), steady[-1, m:-p]
 
 
-def _every_row(design: Design, kind: int) -> tuple[Array, Array]:
+def _every_row(own: Inequalities) -> tuple[Array, Array]:
     """Return a set's scaled rows, with a far one for each side that its box leaves open."""
-    own = design.sets[kind]
-    every = own.opened(np.ones((2, len(own.unit)), bool), kind)
-    box = np.minimum([own.upper, -own.lower], own.reach(FAR))
-    return replace(every, b=np.append(box, every.b[every.open :])).scaled()
+    box = np.minimum(own.b[: own.sides], own.channels.reach(FAR).ravel())
+    return replace(own, b=np.append(box, own.b[own.sides :])).scaled()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -17,11 +16,10 @@ from ..errors import DataError, warn
 from ..model.dynamics import Dynamics
 from ..model.model import require_in_scale
 from ..model.uncertainty import WIDTH
-from ..planning.feedforward import feedforward
 from ..planning.plan import Plan
-from ..planning.task import Course
+from ..planning.task import FeedforwardTask
 from ..problem.emphasis import emphasised, tracking_rms, where_it_counts
-from ..qp.banded import Lessons
+from ..problem.terms import Signal, difference
 from .relearning import Trials, relearnt, response_of
 from .repeats import repeating
 
@@ -75,13 +73,11 @@ class Refiner:
         y_past: ArrayLike | None = None,
         **options: Any,
     ) -> None:
-        given = inspect.signature(feedforward).bind(behavior, reference, u_past, y_past, **options)
-        given.apply_defaults()
-        self._course = course = Course.of(given.arguments)
-        plan, model = course.plan(), course.design.model
-        course.warn_if_far(plan)
-        self._record, self._rows = course.record(), len(plan.u)
-        still = np.tile(self._record.last_input, (len(course.reference), 1))
+        self._task = task = FeedforwardTask.of(behavior, reference, u_past, y_past, **options)
+        plan, model = task.plan(), task.design.model
+        task.warn_if_far(plan)
+        self._record, self._rows = task.banded(), len(plan.u)
+        still = np.tile(self._record.u_past[-1], (len(task.reference), 1))
         self._free = model.dynamics.simulate(self._record.state, still)
         u, y = (np.zeros((0, self._rows, channels)) for channels in (model.m, model.p))
         self._state = _State(plan, response_of(model.dynamics), u, y)
@@ -94,9 +90,10 @@ class Refiner:
     @property
     def errors(self) -> Array:
         """The RMS tracking error of each trial so far, shape `(trials, p)`, under any emphasis."""
-        misses = self._state.y - self._record.reference[: self._rows]
+        misses = self._state.y - self._record.targets["reference"][: self._rows]
         return frozen(
-            tracking_rms(misses, self._course.emphasis) * self._course.design.model.scaling.y_unit
+            tracking_rms(misses, self._task.design.emphasis)
+            * self._task.design.model.scaling.y_unit
         )
 
     def update(self, y: ArrayLike, applied: ArrayLike | None = None) -> Plan:
@@ -104,7 +101,7 @@ class Refiner:
 
         If this raises, nothing has changed.
         """
-        old, scaling = self._state, self._course.design.model.scaling
+        old, scaling = self._state, self._task.design.model.scaling
         u = old.plan.u if applied is None else self._checked(applied, "applied", scaling.u_unit)
         u, measured = scaling.scale_u(u), scaling.scale_y(self._checked(y, "y", scaling.y_unit))
         planned = scaling.scale_u(old.plan.u)
@@ -150,11 +147,16 @@ class Refiner:
         return np.where(spikes, expected + usual, y)
 
     def _cost(self, u: Array, y: Array) -> float:
-        weights, record = self._course.design.weights, self._record
+        weights, record = self._task.design.weights, self._record
         terms = (
-            (emphasised(y - record.reference[: self._rows], record.emphasis), weights.output),
-            (u - record.input_reference[: self._rows], weights.input),
-            (np.diff(u, axis=0, prepend=[record.last_input]), weights.rate),
+            (
+                emphasised(
+                    y - record.targets["reference"][: self._rows], self._task.design.emphasis
+                ),
+                weights.output,
+            ),
+            (u - record.targets["input_reference"][: self._rows], weights.input),
+            (np.diff(u, axis=0, prepend=[record.u_past[-1]]), weights.rate),
         )
         return sum(float(np.sum((e @ W) * e)) for e, W in terms)
 
@@ -170,7 +172,7 @@ class Refiner:
 
         best, own = repeated(state.base), repeated(newest)
         # The noise is there in any trial, and so a change far below it is none.
-        floor = self._rows * np.diag(self._course.design.weights.output) @ noise
+        floor = self._rows * np.diag(self._task.design.weights.output) @ noise
         if own + floor > WORSE * (max(best, promised) + floor):
             return replace(
                 state, caution=min(max(state.caution, FIRST_CAUTION) * RAISED, MOST_CAUTION)
@@ -178,17 +180,17 @@ class Refiner:
         return replace(state, base=newest, caution=state.caution * EASED)
 
     def _replanned(self, state: _State, promised: float) -> _State:
-        course, record, rows = self._course, self._record, self._rows
-        design, samples = course.design, len(course.reference)
-        trials = Trials(state.u - record.last_input, state.y - self._free[:rows])
+        task, record, rows = self._task, self._record, self._rows
+        design, samples = task.design, len(task.reference)
+        trials = Trials(state.u - record.u_past[-1], state.y - self._free[:rows])
         noise = _noise(trials.y - trials.effects(state.response), design.model.dynamics.noise)
-        response = relearnt(course.learnt, state.response, trials, noise)
+        response = relearnt(task.learnt, state.response, trials, noise)
         effects = trials.effects(response)
         state = self._judged(state, promised, effects, noise)
         error, variance = repeating(trials.y - effects, effects, state.base, noise)
         bias = self._free + hold(np.vstack([error, error[-NEIGHBOURS:].mean(axis=0)]), samples)
 
-        # Caution is a second reference, the best trial's output, and a charge on new moves.
+        # Caution is a second reference, the best trial's output, and a suppression on new moves.
         base = hold(trials.u[state.base], samples)
         reached = response.simulate(np.zeros(response.n), base) + bias
         share = state.caution / (1 + state.caution) * (np.arange(samples) < rows)[:, None]
@@ -198,20 +200,24 @@ class Refiner:
             input=weights.input / (1 + state.caution),
             rate=weights.rate / (1 + state.caution),
         )
-        damping = design.charge * min(state.caution / FIRST_CAUTION, MOST_CAUTION)
-        lessons = Lessons(
-            bias - response.D @ record.last_input, np.diff(base, axis=0, prepend=0), damping
-        )
+        damping = design.suppression * min(state.caution / FIRST_CAUTION, MOST_CAUTION)
+        aim = record.targets["reference"]
+        targets = {
+            "reference": aim + share * (reached - aim),
+            "moves": np.diff(base, axis=0, prepend=0),
+        }
         record = replace(
             record,
             dynamics=response,
             state=np.zeros(response.n),
-            drive=np.broadcast_to(-response.B @ record.last_input, (samples, response.n)),
-            reference=record.reference + share * (reached - record.reference),
-            lessons=lessons,
+            drive=np.broadcast_to(-response.B @ record.u_past[-1], (samples, response.n)),
+            bias=bias - response.D @ record.u_past[-1],
+            targets=record.targets | targets,
         )
-        band = _Band(design, base + record.last_input, variance)
-        plan = course.plan_on(record, replace(design, weights=weights, charge=course.sliver), band)
+        band = _Band(design, base + record.u_past[-1], variance)
+        more = ((difference(Signal("u", design.model.m)) - "moves", damping),)
+        posed = replace(design, weights=weights, suppression=task.tradeoff, more=more)
+        plan = task.plan_on(record, posed, band)
         return replace(state, plan=plan, response=response)
 
 
@@ -243,7 +249,9 @@ def draw_trials(refiner: Refiner, live: bool = False) -> Figure:
 
     if not len(refiner.errors):
         raise DataError("There is no trial to draw yet. Call update first.")
-    design, rows = refiner._course.design, refiner._rows
-    misses = (refiner._state.y - refiner._record.reference[:rows]) * design.model.scaling.y_unit
-    misses = where_it_counts(misses, refiner._course.emphasis)
+    design, rows = refiner._task.design, refiner._rows
+    misses = (
+        refiner._state.y - refiner._record.targets["reference"][:rows]
+    ) * design.model.scaling.y_unit
+    misses = where_it_counts(misses, refiner._task.design.emphasis)
     return trials_figure(design.output_names, refiner.errors, misses, design.dt, live)

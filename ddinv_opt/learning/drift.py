@@ -22,7 +22,7 @@ from .filters import slowest_fade
 from .log import Log
 from .proposal import Proposal
 
-LASTING = 0.99
+SLOW = 0.99
 # Cutting such a mode off from the inputs may change this many samples of the step response by
 # FAINT of their size. Half of that excuses a growing mode even if its coupling is significant.
 STEP_SAMPLES = 30
@@ -36,8 +36,8 @@ def detrended(proposal: Proposal, log: Log) -> Proposal:
     dynamics = proposal.relation.core
     poles = np.linalg.eigvals(dynamics.A)
     draws = cache(lambda: [draw.core for draw in proposal.draws()])
-    lasting = poles[(np.abs(poles) > LASTING) & (poles.imag >= 0)]
-    return _proposal(proposal, [p for p in lasting if _is_false(dynamics, draws, p)], log)
+    slow = poles[(np.abs(poles) > SLOW) & (poles.imag >= 0)]
+    return _proposal(proposal, [p for p in slow if _is_false(dynamics, draws, p)], log)
 
 
 def _proposal(whole: Proposal, poles: list[complex], log: Log) -> Proposal:
@@ -46,7 +46,7 @@ def _proposal(whole: Proposal, poles: list[complex], log: Log) -> Proposal:
 
     # Fitted to another part of the log, the relation may not have these modes at all.
     own = np.linalg.eigvals(whole.relation.core.A)
-    poles = [pole for pole in poles if np.abs(own - pole).min() < 2 * (1 - LASTING)]
+    poles = [pole for pole in poles if np.abs(own - pole).min() < 2 * (1 - SLOW)]
     if not poles:
         return whole
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_signal
+from ..arrays import Array, as_signal, hold
 from ..errors import DataError
 from ..experiment import Experiment
 from .dynamics import Dynamics
@@ -50,6 +50,11 @@ class Model:
     method: str
     doubts: tuple[str, ...]
     hidden: bool = False
+    older: int = 0
+
+    def keeping(self, rows: int) -> Model:
+        """Return the model whose histories have `rows` rows. The `older` ones are in no window."""
+        return replace(self, past=rows, older=rows - self.past)
 
     @property
     def m(self) -> int:
@@ -77,17 +82,17 @@ class Model:
         m, p, past = self.m, self.p, self.past
         u = 1 + np.arange(past * m).reshape(past, m)
         y = 1 + past * m + np.arange(past * p).reshape(past, p)
-        source = np.hstack([u, y])[::-1].ravel()
-        unit = np.tile(self.scaling.unit, past)
-        matrix = np.zeros((len(source) + 1, len(source) + 1))
-        matrix[:, 0] = np.append(1.0, -np.tile(self.scaling.center, past) / unit)
+        source = np.hstack([u, y])[self.older :][::-1].ravel()
+        unit = np.resize(self.scaling.unit, len(source))
+        matrix = np.zeros((len(source) + 1, 1 + past * (m + p)))
+        matrix[:, 0] = np.append(1.0, -np.resize(self.scaling.center, len(source)) / unit)
         matrix[1 + np.arange(len(source)), source] = 1 / unit
         return matrix
 
     @cached_property
     def from_window(self) -> Array:
         """The inverse of `to_window`."""
-        unit = np.append(1.0, np.tile(self.scaling.unit, self.past))
+        unit = np.append(1.0, np.tile(self.scaling.unit, self.past - self.older))
         matrix = (self.to_window != 0).T * unit
         matrix[0] = 0.0
         matrix[:, 0] = matrix @ np.append(0.0, -self.to_window[1:, 0])
@@ -135,7 +140,8 @@ class Model:
         """Return the distance, in the user's units, to the nearest window of the plant's."""
         if not self.exact:
             return 0.0
-        return float(np.linalg.norm(self.from_window @ (self.to_nearest @ history) - history))
+        missed = self.from_window @ (self.to_nearest @ history) - history
+        return float(np.linalg.norm(missed[self.to_window.any(axis=0)]))
 
     def predict(self, history: Array, u: Array) -> Array:
         """Return the outputs under `u` after `history`, in the user's units."""
@@ -205,13 +211,13 @@ class Model:
         if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == len(unit):
             value = value[-self.past :]
         signal = as_signal(value, name, len(unit))[-self.past :]
-        if len(signal) < self.past:
+        if len(signal) < (needed := self.past - self.older):
             raise DataError(
                 f"{name} is too short: it has {len(signal)} row(s), and the window needs the last "
-                f"past={self.past} samples. Give a longer history, or use Behavior.settled."
+                f"past={needed} samples. Give a longer history, or use Behavior.settled."
             )
         require_in_scale(signal, name, unit)
-        return signal
+        return hold(signal[::-1], self.past)[::-1]
 
 
 def require_in_scale(signal: Array, name: str, unit: Array) -> None:

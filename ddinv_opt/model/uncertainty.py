@@ -78,12 +78,11 @@ class Uncertainty:
         level = np.diag(dyn.noise) / samples * model.offset
         return cls(model, omega, power, response, blind, misfit, level, samples)
 
-    def margin(self, history: Array, u: Array, y: Array) -> Array:
+    def margin(self, u_past: Array, y_past: Array, u: Array, y: Array) -> Array:
         """Return the half-width of the band around the `y` that `u` gives, in the user's units."""
         model, scaling = self.model, self.model.scaling
         if model.exact:
             return np.zeros(y.shape)
-        u_past, y_past = model.split(history)
         moved = scaling.scale_u(u) - model.input_mean * model.offset
         variance = self.caused_by(moved, scaling.scale_u(u) - scaling.scale_u(u_past[-1]))
         # A misfit that comes from the plant grows with the square of the signal, beyond the log.

@@ -86,14 +86,14 @@ class Controller:
         core = compiled(tracker)
         model = core.design.model
         require_feedthrough_flag(model, self._feedthrough)
-        tuning = tune(core.design, core.samples, *self._settings, core.has_extras)
+        tuning = tune(core.design, *self._settings, core.extras is not None)
         if tuning.law.radius > UNSTABLE:
             warn(
                 "Apart from its limits and any extra terms, this loop is unstable: it grows "
                 f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
                 "input_weight, or use offset_free=True."
             )
-        self._core = core.variant(tuning.design, tuning.ending)
+        self._core = core.variant(tuning.design)
         self._memory = Memory(model, tuning.bandwidth, self._feedthrough)
         self._tracker, self._tuning, self._model = tracker, tuning, model
         self._steady, self._y_shape = tuning.steady, (model.p,)
@@ -101,6 +101,9 @@ class Controller:
         self._nothing = np.zeros((core.samples, model.m)), np.zeros((core.samples, 0))
         self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
         self.__dict__.pop("margins", None)
+
+    def __copy__(self) -> Controller:
+        return copy.deepcopy(self)
 
     @property
     def spectral_radius(self) -> float:
@@ -213,16 +216,16 @@ class Controller:
         bounds = None
         if not (input_bounds is None and rate_bounds is None and output_bounds is None):
             bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
-        question = self._question(vector, reference, input_reference, known, bounds)
+        parameters = self._parameters(vector, reference, input_reference, known, bounds)
 
         self._missing, self._progress = missing, progress
         try:
-            plan = self._core.solve(question, self._raises, bounds)
+            plan = self._core.solve(parameters, self._raises, bounds)
         except (InfeasibleError, SolverError):
             if self._raises:
                 progress.failed, self._plan = vector, None
                 raise
-            plan = fallback(self._core, question, progress.ahead, bounds)
+            plan = fallback(self._core, parameters, progress.ahead, bounds)
         u = plan.u[0].copy()
         vector[self._memory.u] = u
         progress.vector, progress.fresh, progress.ahead = vector, False, plan._inputs
@@ -291,7 +294,7 @@ class Controller:
 
         return min(onward, again, key=surprise)
 
-    def _question(
+    def _parameters(
         self,
         vector: Array,
         reference: Any,
@@ -301,15 +304,15 @@ class Controller:
     ) -> Array:
         memory, design, rows = self._memory, self._core.design, self._core.samples
         history, correction = vector[memory.history], memory.to_correction.dot(vector)
-        question = None
+        parameters = None
         if self._plain and input_reference is None and known is None:
             quick = packed(reference, rows, self._model.p)
             if quick is not None:
-                question = np.frombuffer(history.tobytes() + quick + correction.tobytes())
-        if question is not None and np.vdot(question, question) < self._largest:
+                parameters = np.frombuffer(history.tobytes() + quick + correction.tobytes())
+        if parameters is not None and np.vdot(parameters, parameters) < self._largest:
             if self._steady is None:
-                return question
-            ahead = question[len(history) : -len(correction)].reshape(rows, -1)
+                return parameters
+            ahead = parameters[len(history) : -len(correction)].reshape(rows, -1)
             wanted, future = self._nothing
         else:
             ahead = design.reference(reference, rows)

@@ -12,8 +12,9 @@ from ..experiment import require_sample_time, unlike_channels
 from ..feedback.memory import Memory, Progress
 from ..model.model import Model
 from ..planning.plan import Plan, Status
-from ..planning.planner import Condensed
-from ..problem.bounds import INPUT, Bounds
+from ..planning.planner import Planner
+from ..problem.actuators import mend
+from ..problem.bounds import Bounds, box_of
 from ..problem.design import Design
 
 # Samples over which the surprise is taken. Noise alone then stays well below 1.5.
@@ -22,21 +23,18 @@ SURPRISE_SAMPLES = 64
 LEAST_NOISE = 1e-6
 
 
-def fallback(core: Condensed, question: Array, ahead: Array | None, bounds: Bounds | None) -> Plan:
+def fallback(core: Planner, parameters: Array, ahead: Array | None, bounds: Bounds | None) -> Plan:
     """Return the rest of the last plan, or else the last input held, within the limits."""
     model, design, layout = core.design.model, core.design, core.layout
-    history = question[: layout.ends[0]]
-    last = model.split(history)[0][-1]
-    rest = last[None] if ahead is None else hold(ahead.reshape(-1, model.m), layout.samples + 1)[1:]
+    history, rows = parameters[layout.history], design.samples
+    past = model.split(history)[0][-design.depth :]
+    rest = past[-1:] if ahead is None else hold(ahead.reshape(-1, model.m), rows + 1)[1:]
     bounds = bounds and bounds.reconciled()
-    level = design.actuators.level.within(bounds, INPUT, slice(None))
-    u = np.clip(hold(rest, layout.samples), level.lower, level.upper)
-    u[:, design.known] = question[slice(*layout.ends[3:])].reshape(
-        layout.samples, len(design.known)
-    )
-    design.actuators.mend(u, last, bounds)
+    u = np.clip(hold(rest, rows), *box_of(design.limits[0], bounds, slice(None)))
+    u[:, design.known] = layout.signals(parameters)[2]
+    mend(design.limits[:-1], u, past, bounds)
     answer = (u.ravel(), model.predict(history, u).ravel)
-    return core.finish(question, answer, 0, Status.FALLBACK, bounds)
+    return core.finish(parameters, answer, 0, Status.FALLBACK, bounds)
 
 
 def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:

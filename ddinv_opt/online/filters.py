@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior
-from ..problem.limits import Actuators
+from ..problem.terms import Limit
 from .estimator import InputEstimator
 from .observer import DisturbanceObserver
 
@@ -34,9 +34,9 @@ class Filter:
         return self.source._behavior
 
     @property
-    def actuators(self) -> Actuators | None:
-        """An observer's limits. An estimator has none."""
-        return getattr(self.source, "_actuators", None)
+    def limit(self) -> Limit | None:
+        """An observer's limit on its input. An estimator has none."""
+        return getattr(self.source, "_level", None)
 
     @property
     def feedthrough(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..behavior.behavior import Behavior, model_of
 from ..errors import DataError
 from ..model.inverse import Smoother, make_smoother
 from ..model.model import Model
-from ..problem.limits import Actuators, Limits
+from ..problem.actuators import closest
+from ..problem.design import Options, make_design
 from ..problem.sets import Box, Polytope
 from .lagged import LaggedInput, checked_sample, require_feedthrough_flag
 
@@ -54,14 +56,13 @@ class DisturbanceObserver:
             raise DataError(f"smoothing is {smoothing!r}; give a pole from 0 up to, but not, 1.")
         require_feedthrough_flag(model, feedthrough)
         self._smoothing, self._feedthrough = float(smoothing), bool(feedthrough)
-        channels = (behavior.input_names, np.arange(model.m), model.scaling.u_center)
-        self._actuators = Actuators(
-            Limits.of(input_set, "input_set", *channels, model.scaling.u_unit),
-            Limits.of(None, "rate_set", *channels, model.scaling.u_unit),
-        )
+        self._level = make_design(behavior, Options(input_set=input_set)).limits[0]
         self._lagged = LaggedInput(model, _random_walk_smoother, delay)
         self._disturbance = np.zeros(model.m)
         self._last: Array | None = None
+
+    def __copy__(self) -> DisturbanceObserver:
+        return copy.deepcopy(self)
 
     @property
     def delay(self) -> int:
@@ -93,13 +94,11 @@ class DisturbanceObserver:
 
         before = None if self._last is None or sent is None else scaling.scale_u(sent)
         self._estimate(measured, before)
-        u, level = wanted - self._disturbance, self._actuators.level
-        if level.excess(u).max(initial=0.0) > 0:
-            u = (
-                np.clip(u, level.lower, level.upper)
-                if level.is_box
-                else self._actuators.nearest(u, u)
-            )
+        u, level = wanted - self._disturbance, self._level.set
+        if not level.is_box and level.excess(u).max() > 0:
+            found = closest([(level, 0 * u)], u)
+            u = u if found is None else found
+        u = np.minimum(np.maximum(u, level.lower), level.upper)
         self._last = u
         return u.copy()
 

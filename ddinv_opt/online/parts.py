@@ -12,7 +12,7 @@ from ..behavior.behavior import Behavior
 from ..feedback.memory import Memory, Progress
 from ..feedback.targets import SteadyInput
 from ..planning.plan import Status
-from ..planning.planner import Condensed
+from ..planning.planner import Planner
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Parts:
 
     controller: Any
     behavior: Behavior
-    core: Condensed
+    core: Planner
     memory: Memory
     steady: SteadyInput | None
     feedthrough: bool

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_trajectory, frozen
 from ..errors import DataError
-from ..problem.bounds import ARGUMENTS, Bounds, Pair, bounds_for, checked
+from ..planning.plan import traces
+from ..problem.bounds import ARGUMENTS, Bounds, Pair
 from ..problem.design import Design
 from .controller import Controller, parts_of
 from .parts import Portable
@@ -46,6 +47,7 @@ class Run:
     status: Array
     seconds: Array
     _design: Design = field()
+    _u_past: Array = field()
     _bounds: Bounds | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -65,7 +67,8 @@ class Run:
 def draw_run(run: Run, times: Array | None = None, live: bool = False) -> Figure:
     from ..plots.signals import tracking_figure
 
-    outputs, inputs = run._design.traces(run.y, "measured", run.u, "applied", run._bounds)
+    values = {"u": run.u, "y": run.y, "u_past": run._u_past}
+    outputs, inputs = traces(run._design, values, ("measured", "applied"), run._bounds)
     title = "Simulated closed loop"
     return tracking_figure(title, outputs, run.reference, inputs, run._design.dt, times, live)
 
@@ -115,7 +118,7 @@ def simulate(
     signals = {name: signal for name, signal in signals.items() if signal.size}
     given = (input_bounds, rate_bounds, output_bounds)
     pairs = {
-        ARGUMENTS[kind]: checked(design, kind, pair, rows + parts.core.samples)
+        ARGUMENTS[kind]: design.frame.checked(kind, pair, rows + parts.core.samples)
         for kind, pair in enumerate(given)
         if pair is not None
     }
@@ -143,8 +146,10 @@ def simulate(
         if parts.feedthrough:
             last = y[k] = rig.output(u[k] + loads[k]) + errors[k]
         rig.advance(u[k] + loads[k])
-    statuses, bounds = frozen(np.array(status)), bounds_for(design, rows, given)
-    return Run(frozen(u), frozen(y), frozen(wanted), statuses, frozen(seconds), design, bounds)
+    bounds = design.over(rows).frame.read(*given) if pairs else None
+    statuses, u_past = frozen(np.array(status)), model.split(start[parts.memory.history])[0]
+    u, y, wanted, seconds = map(frozen, (u, y, wanted, seconds))
+    return Run(u, y, wanted, statuses, seconds, design, u_past, bounds)
 
 
 def _spread(noise: ArrayLike | None, design: Design) -> Array:

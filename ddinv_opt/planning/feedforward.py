@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from ..behavior.behavior import Behavior
 from ..problem.bounds import Pair
-from ..problem.design import Options, Term
+from ..problem.design import Options
+from ..problem.extras import Term
 from ..problem.sets import Box, Polytope
 from .plan import Plan
-from .task import Course
+from .task import FeedforwardTask
 
 
 def feedforward(
@@ -63,7 +64,33 @@ def feedforward(
     progress : f(fraction), optional
         Called as a long plan advances.
     """
-    course = Course.of(locals())
-    plan = course.plan()
-    course.warn_if_far(plan)
+    task = FeedforwardTask.of(
+        behavior,
+        reference,
+        u_past,
+        y_past,
+        settle=settle,
+        input_set=input_set,
+        output_weight=output_weight,
+        input_weight=input_weight,
+        rate_weight=rate_weight,
+        constrain_tail=constrain_tail,
+        solver=solver,
+        rate_set=rate_set,
+        output_set=output_set,
+        soft_outputs=soft_outputs,
+        terminal_weight=terminal_weight,
+        known_inputs=known_inputs,
+        extra_cost=extra_cost,
+        extra_constraints=extra_constraints,
+        input_reference=input_reference,
+        known=known,
+        progress=progress,
+        input_bounds=input_bounds,
+        rate_bounds=rate_bounds,
+        output_bounds=output_bounds,
+        emphasis=emphasis,
+    )
+    plan = task.plan()
+    task.warn_if_far(plan)
     return plan

@@ -14,9 +14,8 @@ from ..errors import DataError, warn
 from ..model.inverse import input_smoother, require_invertible, unstable_zeros
 from ..model.model import require_in_scale
 from ..problem.design import Design, Options, make_design
-from ..problem.extras import Extras
 from ..problem.weights import Weights
-from ..qp.banded import Record, solve_record
+from ..qp.banded import Banded, solve_banded
 from ..text import spell_zeros
 from .blocks import invert_in_blocks
 
@@ -105,14 +104,10 @@ def _invert_record(
         # A first-order process of unit variance has exactly these two quadratic terms.
         rho, trust = model.persistence, np.linalg.inv(predictor.noise)
         weights = Weights(trust, trust, np.diag((1 - rho) / (1 + rho)), np.diag(rho / (1 - rho**2)))
-    record = Record(
-        dynamics=predictor,
-        state=model.to_state @ history,
-        last_input=model.scaling.scale_u(model.split(history)[0][-1]),
-        drive=y @ predictor.K.T + predictor.f,
-        reference=y,
-        input_reference=np.broadcast_to(model.input_mean, (len(y), model.m)),
-        known=np.zeros((len(y), 0)),
-    )
-    design = replace(design, weights=weights, charge=none)
-    return solve_record(design, record, Extras(None, None), len(y), progress).u
+    targets = {
+        "reference": y,
+        "input_reference": np.broadcast_to(model.input_mean, (len(y), model.m)),
+    }
+    drive = y @ predictor.K.T + predictor.f
+    record = replace(Banded.of(model, history, targets), dynamics=predictor, drive=drive)
+    return solve_banded(replace(design.over(len(y)), weights=weights), record, None, progress).u

@@ -12,15 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array, frozen
-from ..problem.bounds import INPUT, OUTPUT, RATE, Bounds
-from ..problem.emphasis import emphasised, where_it_counts
-from ..problem.limits import Limits
+from ..problem.actuators import mend
+from ..problem.bounds import INPUT, RATE, Bounds, box_of, sets_of
+from ..problem.design import Design
+from ..problem.emphasis import where_it_counts
+from ..problem.terms import Cost
+from ..qp.signals import Layout
 from ..solvers.outcomes import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..problem.design import Design
+    from ..problem.extras import Extras
 
 
 class Status(StrEnum):
@@ -32,46 +35,6 @@ class Status(StrEnum):
     """The output limits could not hold, and gave way by `Plan.violation`."""
     FALLBACK = "fallback"
     """The solve failed, and a controller is following its last good plan."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where things are in the flat vectors that a plan is made of.
-
-    The question is [history, reference, correction, input_reference, known] and may stop short,
-    or go on with the values of the user's parameters.
-    The answer is u, then [y, g]. Both have `samples` samples per signal, of which `shown` count.
-    `band(u)`, if given, replaces the log's own account of the margin.
-    """
-
-    design: Design
-    samples: int
-    shown: int
-    correction: int
-    extra_cost: Any = None
-    band: Any = None
-    emphasis: Array | None = None
-
-    @cached_property
-    def ends(self) -> tuple[int, ...]:
-        """Where each part of the question ends."""
-        model, samples = self.design.model, self.samples
-        history = 1 + model.past * (model.m + model.p)
-        known = samples * len(self.design.known)
-        sizes = [history, samples * model.p, self.correction, samples * model.m, known]
-        return tuple(int(end) for end in np.cumsum(sizes))
-
-    def signals(self, question: Array) -> tuple[Array, Array, Array, Array]:
-        """Return a question's history, and its reference, input reference and known inputs."""
-        whole = np.pad(question, (0, max(self.ends[-1] - len(question), 0)))
-        history, reference, _, wanted, known, _ = np.split(whole, self.ends)
-        rows = (self.samples, -1)
-        return (
-            history,
-            reference.reshape(rows),
-            wanted.reshape(rows),
-            known.reshape(self.samples, len(self.design.known)),
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -94,8 +57,8 @@ class Plan:
     u: Array
     status: Status
     iterations: int
-    _layout: Layout = field()
-    _question: Array = field()
+    _maker: Finisher = field()
+    _parameters: Array = field()
     _inputs: Array = field()
     _later: Callable[[], Array] = field()
     _settings: Any = None
@@ -104,7 +67,7 @@ class Plan:
     @property
     def u_tail(self) -> Array:
         m = self.u.shape[1]
-        return self._inputs[self.u.size : self._layout.shown * m].reshape(-1, m)
+        return self._inputs[self.u.size : self._maker.design.shown * m].reshape(-1, m)
 
     @cached_property
     def _outputs(self) -> Array:
@@ -112,8 +75,12 @@ class Plan:
 
     @property
     def y(self) -> Array:
-        p = self._layout.design.model.p
-        return self._outputs[: self._layout.shown * p].reshape(-1, p)
+        design = self._maker.design
+        return self._outputs[: design.shown * design.model.p].reshape(design.shown, -1)
+
+    @property
+    def _history(self) -> Array:
+        return self._parameters[self._maker.layout.history]
 
     @cached_property
     def y_margin(self) -> Array:
@@ -122,53 +89,45 @@ class Plan:
         It covers the fit's error, what the log never excited, and the misfit on held-out data.
         It is zero on exact data, and infinite if feedback kept the log from showing the plant.
         """
-        layout, u = self._layout, np.vstack([self.u, self.u_tail])
-        if layout.band is not None:
-            return frozen(layout.band(u))
-        if layout.design.model.hidden:
-            return frozen(np.full(self.y.shape, np.inf))
-        if layout.design.uncertainty is None:
-            return frozen(np.zeros(self.y.shape))
-        return frozen(layout.design.uncertainty.margin(self._question[: layout.ends[0]], u, self.y))
+        design, u = self._maker.design, np.vstack([self.u, self.u_tail])
+        if self._maker.band is not None:
+            return frozen(self._maker.band(u))
+        if design.model.hidden or design.uncertainty is None:
+            return frozen(np.full(self.y.shape, np.inf if design.model.hidden else 0.0))
+        return frozen(design.uncertainty.margin(*design.model.split(self._history), u, self.y))
 
     @property
     def g(self) -> Array | None:
         """Coordinates of the plan in `behavior.basis(horizon)`. None for a long plan."""
-        layout, model = self._layout, self._layout.design.model
-        g = self._outputs[layout.samples * model.p :]
+        design, model = self._maker.design, self._maker.design.model
+        g = self._outputs[design.samples * model.p :]
         if not len(g):
             return None
-        g = g[: len(g) - (layout.samples - layout.shown) * model.m]
+        g = g[: len(g) - (design.samples - design.shown) * model.m]
         return frozen(np.append(g, [1.0] * model.offset))
 
     @property
     def reference(self) -> Array:
         """The reference for each row of `y`."""
-        start = self._layout.ends[0]
-        return frozen(self._question[start : start + self.y.size].reshape(self.y.shape))
+        flat = self._parameters[self._maker.layout.reference]
+        return frozen(flat[: self.y.size].reshape(self.y.shape))
 
     @cached_property
     def cost(self) -> float:
         """The cost of these samples under the user's weights and `extra_cost`."""
-        layout, design = self._layout, self._layout.design
-        model, weights, scaling = design.model, design.weights, design.model.scaling
-        u = np.vstack([self.u, self.u_tail]) if design.constrain_tail else self.u
-        wanted = self._question[layout.ends[2] :][: u.size]
-        last = model.split(self._question[: layout.ends[0]])[0][-1:]
-        error = emphasised(self.y - self.reference, layout.emphasis) / scaling.y_unit
-        terms = (
-            (error[:-1], weights.output),
-            (error[-1:], weights.terminal),
-            ((u - (wanted.reshape(u.shape) if len(wanted) else 0)) / scaling.u_unit, weights.input),
-            (np.diff(u, axis=0, prepend=last) / scaling.u_unit, weights.rate),
-        )
-        extra = 0.0 if layout.extra_cost is None else layout.extra_cost(u, self.y, self._settings)
-        return sum(float(np.sum((e @ W) * e)) for e, W in terms) + extra
+        maker, u = self._maker, np.vstack([self.u, self.u_tail])
+        model, scaling = maker.design.model, maker.design.model.scaling
+        reference, wanted, _ = maker.layout.signals(self._parameters)
+        inputs = {"u": u, "u_past": model.split(self._history)[0], "input_reference": wanted}
+        values = {name: scaling.scale_u(signal) for name, signal in inputs.items()}
+        values |= {"y": scaling.scale_y(self.y), "reference": scaling.scale_y(reference)}
+        extra = maker.extras.price(u, self.y, self._settings) if maker.extras else 0.0
+        return sum(cost.value(values) for cost in maker.stated) + extra
 
     @property
     def past_residual(self) -> float:
         """How far the past window was from any that the plant can produce. 0 for noisy logs."""
-        return self._layout.design.model.past_residual(self._question[: self._layout.ends[0]])
+        return self._maker.design.model.past_residual(self._history)
 
     @property
     def violation(self) -> float:
@@ -176,7 +135,8 @@ class Plan:
         if self.status is Status.OPTIMAL:
             return 0.0
         y = np.clip(self.y, -1e300, 1e300)
-        return float(limits_of(self, len(y))[OUTPUT].excess(y).max(initial=0.0))
+        sets = sets_of(self._maker.design.limits[-1], self._bounds, slice(len(y)))
+        return max(float(own.excess(y).max(initial=0.0)) for own in sets)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw outputs against the reference and inputs against their limits.
@@ -208,32 +168,62 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     """Return the figure of a plan. With `live`, it belongs to pyplot."""
     from ..plots.signals import tracking_figure
 
-    design = plan._layout.design
-    outputs, inputs = design.traces(plan.y, "predicted", plan.u, "planned", plan._bounds)
+    design = plan._maker.design
+    values = {"u": plan.u, "y": plan.y, "u_past": design.model.split(plan._history)[0]}
+    outputs, inputs = traces(design, values, ("predicted", "planned"), plan._bounds)
     outputs = replace(outputs, margin=plan.y_margin)
     title = "Planned input and predicted output"
-    reference = where_it_counts(plan.reference, emphasis_of(plan))
+    reference = where_it_counts(plan.reference, design.emphasis)
     return tracking_figure(title, outputs, reference, inputs, design.dt, times, live)
 
 
-class Finisher:
-    """Turns a solver's answer into a `Plan`, with the input limits enforced to the last digit."""
+def traces(
+    design: Design, values: dict[str, Array], labels: tuple[str, str], bounds: Bounds | None
+) -> tuple[Any, list[Any]]:
+    """Return the outputs with their limits, and the inputs and their limited differences."""
+    from ..plots.signals import Traces
 
-    def __init__(self, layout: Layout) -> None:
-        design, model = layout.design, layout.design.model
-        m, level = model.m, design.actuators.level
-        self.layout, self._m = layout, m
-        self._held, self._extra_cost = design.held(layout.samples), layout.extra_cost
-        free = (0, (layout.samples - self._held) * m)
+    found = []
+    for limit in design.limits:
+        own, signal = limit.set.channels, limit.signal.table(values)
+        box = [np.broadcast_to(b, signal.shape) for b in box_of(limit, bounds, slice(len(signal)))]
+        shown = [
+            j
+            for j in range(len(own.unit))
+            if np.isfinite(box)[..., j].any() or not limit.signal.order
+        ]
+        names = [own.names[j] + f" {limit.name}" * bool(limit.signal.order) for j in shown]
+        lines = [labels[limit.signal.source == "u"] if j in own.covers else "known" for j in shown]
+        found.append(Traces(names, lines, signal[:, shown], box[0][:, shown], box[1][:, shown]))
+    return found[-1], found[:-1]
+
+
+class Finisher:
+    """Turns a solver's answer into a `Plan`, with the input limits enforced to the last digit.
+
+    The answer is u, then [y, g]. `band(u)`, if given, replaces the log's account of the margin.
+    """
+
+    def __init__(self, design: Design, extras: Extras | None, band: Any = None) -> None:
+        self.design, self.layout, self.extras, self.band = design, Layout(design), extras, band
+        m, level, self._held = design.model.m, design.limits[0].set, design.held
+        free = (0, (design.samples - self._held) * m)
         self._lower = np.pad(np.tile(level.lower, self._held), free, constant_values=-np.inf)
         self._upper = np.pad(np.tile(level.upper, self._held), free, constant_values=np.inf)
-        self._last = slice(1 + (model.past - 1) * m, 1 + model.past * m)
-        self._horizon = layout.shown - model.delay
-        self._mends, self._known = design.needs_mending, len(design.known)
+        self._m, self._horizon = m, design.shown - design.model.delay
+        # Mending a higher difference sample by sample would carry round-off on, and let it grow.
+        self._mended = [limit for limit in design.limits[:-1] if limit.signal.order <= 1]
+        self._mends = not level.is_box or any(len(limit.rows) for limit in self._mended[1:])
+        self._known = len(design.known)
+
+    @cached_property
+    def stated(self) -> list[Cost]:
+        """The user's own costs, over the shown samples."""
+        return [cost for cost in self.design.over(self.design.shown).costs if cost.stated]
 
     def __call__(
         self,
-        question: Array,
+        parameters: Array,
         answer: Answer,
         iterations: int,
         status: Status,
@@ -247,22 +237,22 @@ class Finisher:
         inputs = np.minimum(np.maximum(answer[0], lower), upper)
         if mends:
             held = inputs.reshape(-1, self._m)[: self._held]
-            self.layout.design.actuators.mend(held, question[self._last], bounds)
+            mend(self._mended, held, parameters[self.layout.recent].reshape(-1, self._m), bounds)
         if self._known:
-            known = question[slice(*self.layout.ends[3:])].reshape(-1, self._known)
-            inputs.reshape(-1, self._m)[:, self.layout.design.known] = known
+            known = parameters[self.layout.known].reshape(-1, self._known)
+            inputs.reshape(-1, self._m)[:, self.design.known] = known
         inputs.setflags(write=False)
         plan = Plan.__new__(Plan)
         # A frozen dataclass's own __init__ would take as long as the solve.
         fields = plan.__dict__
         fields["u"] = inputs.reshape(-1, self._m)[: self._horizon]
         fields["status"], fields["iterations"] = status, iterations
-        fields["_layout"], fields["_question"] = self.layout, question
+        fields["_maker"], fields["_parameters"] = self, parameters
         fields["_inputs"], fields["_later"] = inputs, answer[1]
         if bounds is not None:
             fields["_bounds"] = bounds
-        if self._extra_cost is not None:
-            fields["_settings"] = self._extra_cost.settings()
+        if self.extras is not None:
+            fields["_settings"] = self.extras.settings()
         if status is _SOFTENED and plan.violation <= 1e-9:
             fields["status"] = Status.OPTIMAL
         return plan
@@ -271,16 +261,6 @@ class Finisher:
 _SOFTENED = Status.SOFTENED
 
 
-def limits_of(plan: Plan, rows: int) -> list[Limits]:
-    """Return the limits on u, du and y, with the bounds on the plan's first `rows` samples."""
-    sets = plan._layout.design.sets
-    return [limits.within(plan._bounds, kind, slice(rows)) for kind, limits in enumerate(sets)]
-
-
-def emphasis_of(plan: Plan) -> Array | None:
-    return plan._layout.emphasis
-
-
-def design_of(plan: Plan) -> Design:
+def posed_as(plan: Plan) -> tuple[Design, Bounds | None]:
     """Return what a plan was made for. This is the other rooms' only way in."""
-    return plan._layout.design
+    return plan._maker.design, plan._bounds

@@ -14,17 +14,16 @@ from ..behavior.behavior import Behavior, checked_horizon
 from ..errors import DataError
 from ..model.model import TOO_LARGE
 from ..problem.bounds import Pair
-from ..problem.design import Options, Term, make_design
-from ..problem.extras import Extras
-from ..problem.moves import with_moves
+from ..problem.design import Options, make_design, with_moves
+from ..problem.extras import Extras, Term
 from ..problem.packing import packed
 from ..problem.sets import Box, Polytope
 from ..qp.stages import SOLVERS
 from ..solvers.outcomes import Budget
-from ..tuning.suppression import charged_for_steps
+from ..tuning.suppression import for_loops
 from ..tuning.terminal import with_terminal
 from .plan import Plan
-from .planner import Condensed
+from .planner import Planner
 
 _FLOAT = np.dtype(float)
 _ONE = np.ones(1).tobytes()
@@ -100,17 +99,30 @@ class Tracker:
         terminal: str | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
-        design = make_design(behavior, Options.among(locals()))
+        options = Options(
+            input_set=input_set,
+            rate_set=rate_set,
+            output_set=output_set,
+            output_weight=output_weight,
+            input_weight=input_weight,
+            rate_weight=rate_weight,
+            terminal_weight=terminal_weight,
+            known_inputs=known_inputs,
+            soft_outputs=soft_outputs,
+            constrain_tail=constrain_tail,
+        )
+        design = make_design(behavior, options)
         model = design.model
         self._behavior, self._horizon = behavior, checked_horizon(horizon, model)
-        design = with_moves(charged_for_steps(design), moves, self._horizon)
+        design = with_moves(for_loops(design).over(self._horizon + model.delay), moves)
         budget = Budget(
             None if max_iterations is None else as_count(max_iterations, "max_iterations", 1),
             None if time_limit is None else as_positive(time_limit, "time_limit"),
         )
-        samples, extras = self._horizon + model.delay, Extras(extra_cost, extra_constraints)
-        design = with_terminal(design, terminal, samples)
-        self._core = Condensed(design, extras, samples, samples, solver=solver, budget=budget)
+        design = with_terminal(design, terminal)
+        self._core = Planner(
+            design, Extras.of(design, extra_cost, extra_constraints), solver, budget
+        )
         self._u_shape, self._y_shape = (model.past, model.m), (model.past, model.p)
         self._recent = slice(-model.past, None)
         self._plain = not len(design.known)
@@ -131,7 +143,7 @@ class Tracker:
 
     @property
     def problem(self) -> cp.Problem:
-        """The compiled `cvxpy.Problem` in g, with its parameters set as in the latest solve."""
+        """The compiled `cvxpy.Problem` in g, with the latest plan's parameters and any slack."""
         return self._core.problem
 
     def solve(
@@ -167,20 +179,24 @@ class Tracker:
         InfeasibleError, SolverError, DataError
             The tracker works again on the next good call.
         """
-        question = None
+        parameters = None
         if self._plain and input_reference is None and known is None:
-            question = self._quick_question(reference, u_past, y_past)
-        if question is None:
+            parameters = self._quick_parameters(reference, u_past, y_past)
+        if parameters is None:
             design = self._core.design
             history = design.model.history(u_past, y_past)
-            checked = design.reference(reference, self._core.samples)
-            question = self._core.question(history, checked, input_reference, known)
+            parameters = self._core.layout.joined(
+                history,
+                design.reference(reference, design.samples),
+                design.input_reference(input_reference, design.samples),
+                design.known_future(known, design.samples),
+            )
         if input_bounds is None and rate_bounds is None and output_bounds is None:
-            return self._core.solve(question)
+            return self._core.solve(parameters)
         bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
-        return self._core.solve(question, True, bounds)
+        return self._core.solve(parameters, True, bounds)
 
-    def _quick_question(self, reference: object, u_past: Any, y_past: Any) -> Array | None:
+    def _quick_parameters(self, reference: object, u_past: Any, y_past: Any) -> Array | None:
         """Join float arrays of the usual shapes. Anything else goes through the full checks."""
         if not (
             type(u_past) is type(y_past) is np.ndarray
@@ -192,12 +208,12 @@ class Tracker:
         ahead = packed(reference, self._core.samples, self._y_shape[1])
         if u.shape != self._u_shape or y.shape != self._y_shape or ahead is None:
             return None
-        question = np.frombuffer(_ONE + u.tobytes() + y.tobytes() + ahead)
+        parameters = np.frombuffer(_ONE + u.tobytes() + y.tobytes() + ahead)
         # One product finds NaN, infinities and absurd values alike.
-        return question if np.vdot(question, question) < self._largest else None
+        return parameters if np.vdot(parameters, parameters) < self._largest else None
 
 
-def compiled(tracker: Tracker) -> Condensed:
+def compiled(tracker: Tracker) -> Planner:
     """Return a tracker's problem. This is the other rooms' only way in."""
     if not isinstance(tracker, Tracker):
         raise DataError(f"tracker is a {type(tracker).__name__}; pass Tracker(behavior, horizon).")

@@ -24,7 +24,7 @@ GONE = 1e7
 SOLVABLE = 1e5
 
 
-class Rescue:
+class Unrecoverable:
     """Tells when the plant is lost, and finds the best input then.
 
     The usual problem keeps its digits by describing a plant under feedback, which a lost one
@@ -33,10 +33,8 @@ class Rescue:
     `short(design, samples)` returns such a problem. It is None if other limits may be to blame.
     """
 
-    def __init__(
-        self, design: Design, samples: int, short: Callable[[Design, int], Any] | None
-    ) -> None:
-        model, level = design.model, design.actuators.level
+    def __init__(self, design: Design, short: Callable[[Design, int], Any] | None) -> None:
+        model, level, samples = design.model, design.limits[0].set, design.samples
         self._design, self._samples, self._short, self._core = design, samples, short, None
         dyn, rate = model.dynamics, np.log(radius(model.dynamics.A))
         self._reach = min(int(np.clip(np.log(GROWTH) / rate, 2, 200)) + model.delay, samples)
@@ -54,10 +52,11 @@ class Rescue:
         self._to_modes = to_modes / np.maximum(radii, 1e-9)[:, None]
 
     def guarding(
-        self, solve: Callable[[], Plan], question: Array, finish: Finisher, bounds: Bounds | None
+        self, solve: Callable[[], Plan], parameters: Array, finish: Finisher, bounds: Bounds | None
     ) -> Plan:
         """Return what `solve` does, or else the best input. Warn if the plant is lost."""
-        lost = max(map(abs, self._to_modes.dot(question[: finish.layout.ends[0]]).tolist())) > 1
+        history = parameters[finish.layout.history]
+        lost = max(map(abs, self._to_modes.dot(history).tolist())) > 1
         plan = None
         if not (lost and self._swamped and self._short):
             try:
@@ -68,10 +67,10 @@ class Rescue:
                     raise
                 failure = error
         if plan is None:
-            u, y = self._best(*finish.layout.signals(question), bounds)
+            u, y = self._best(history, *finish.layout.signals(parameters), bounds)
             if not lost and not np.abs(self._design.model.scaling.scale_y(y)).max() > GROWTH:
                 raise failure
-            lost, plan = True, finish(question, (u.ravel(), y.ravel), 0, Status.SOFTENED, bounds)
+            lost, plan = True, finish(parameters, (u.ravel(), y.ravel), 0, Status.SOFTENED, bounds)
         if lost:
             warn(
                 "The plant cannot be held: it is unstable, and past what the input limits can "
@@ -90,11 +89,9 @@ class Rescue:
         while (done := len(u) - model.past) < self._samples:
             ahead, inputs, future = (hold(s[done:], reach) for s in (reference, wanted, known))
             try:
-                question = core.question(
-                    model.history(u, y), ahead, inputs, future if future.size else None
-                )
+                parameters = core.layout.joined(model.history(u, y), ahead, inputs, future)
                 own = None if bounds is None else bounds.on_inputs(done, core.frame)
-                plan = core.solve(question, bounds=own)
+                plan = core.solve(parameters, bounds=own)
             except DdinvError:
                 if not done:
                     raise

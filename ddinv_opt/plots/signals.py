@@ -17,7 +17,7 @@ from .canvas import BLUE, GREEN, GREY, ORANGE, RED, dots, stack, with_legends
 class Traces:
     """Signals of one kind, `(samples, channels)`, with their names and limits.
 
-    `lower` and `upper` have one value per channel, or a row per sample. `labels` says what each
+    `lower` and `upper` have a row per sample too. `labels` says what each
     channel's line is, and `margin` is the half-width of a band around it.
     """
 
@@ -33,16 +33,18 @@ def tracking_figure(
     title: str,
     outputs: Traces,
     reference: Array,
-    inputs: Traces,
+    inputs: Sequence[Traces],
     dt: float | None,
     times: Array | None = None,
     live: bool = False,
 ) -> Figure:
     """Outputs against the reference, above inputs against their limits."""
-    rows = len(inputs.values)
+    rows = len(inputs[0].values)
     if times is None and dt:
         times = dt * np.arange(rows)
-    x, axes = stack([*outputs.names, *inputs.names], times, rows, title, live)
+    x, axes = stack(
+        [name for own in (outputs, *inputs) for name in own.names], times, rows, title, live
+    )
     # The outputs after the horizon are shown too: with a short one, they are the response.
     step = x[1] - x[0] if rows > 1 else dt or 1
     longer = np.append(x, x[-1] + step * np.arange(1, len(reference) - rows + 1))
@@ -55,9 +57,10 @@ def tracking_figure(
             band = y - outputs.margin[:, j], y + outputs.margin[:, j]
             axes[j].fill_between(longer, *band, color=BLUE, alpha=0.2, lw=0, label="95% band")
         _limits(axes[j], longer, outputs, j)
-    for j, ax in enumerate(axes[len(outputs.names) :]):
-        ax.step(x, inputs.values[:, j], where="post", color=GREEN, label=inputs.labels[j])
-        _limits(ax, x, inputs, j)
+    panels = [(own, j) for own in inputs for j in range(len(own.names))]
+    for (own, j), ax in zip(panels, axes[len(outputs.names) :], strict=True):
+        ax.step(x, own.values[:, j], where="post", color=GREEN, label=own.labels[j])
+        _limits(ax, x, own, j)
     return with_legends(axes)
 
 
@@ -106,7 +109,7 @@ def _limits(ax: Any, x: Array, traces: Traces, channel: int) -> None:
     low, high = ax.get_ylim()
     reach, label = 3 * (high - low), "limit"
     for bounds in (traces.lower, traces.upper):
-        bound = np.broadcast_to(bounds, traces.values.shape)[:, channel]
+        bound = bounds[:, channel]
         near = (low - reach <= bound) & (bound <= high + reach)
         if near.any():
             ax.step(x, np.where(near, bound, np.nan), ":", where="post", color=RED, label=label)

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_floats, as_trajectory, hold
 from ..errors import DataError, InfeasibleError
+from .inequalities import Inequalities
 from .packing import packed
 from .sets import Box
-
-if TYPE_CHECKING:
-    from .design import Design
+from .terms import Limit
 
 Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
 INPUT, RATE, OUTPUT = range(3)
 ARGUMENTS = ("input_bounds", "rate_bounds", "output_bounds")
+SIDES = ("upper", "lower")
 # A bound this many spreads from the log stands for none. An infinity would turn products into NaN.
 FAR = 1e12
 
@@ -27,17 +28,23 @@ FAR = 1e12
 class Frame:
     """The layout of the bounds on `samples` samples, and the reading of a caller's into it.
 
-    They are one flat vector in the user's units: the upper bounds on u, du and y, and then minus
-    the lower ones. `caps` is that vector for the sets' boxes alone.
+    They are one flat vector in the user's units: the upper bounds for each of the `limits`, and
+    then minus the lower ones. `caps` is that vector for the sets' boxes alone. The bounds on the
+    inputs count for the first `held` samples.
     """
 
-    def __init__(self, design: Design, samples: int) -> None:
-        self.design, self.samples, m, p = design, samples, design.model.m, design.model.p
-        self.half, self._widths = samples * (2 * m + p), (m, m, p)
-        self.parts = [slice(0, samples * m), slice(samples * m, 2 * samples * m)]
-        self.parts.append(slice(2 * samples * m, self.half))
-        self.far = self._joined([limits.reach(FAR) for limits in design.sets])
-        boxes = [np.array([limits.upper, -limits.lower]) for limits in design.sets]
+    def __init__(self, limits: Sequence[Limit], samples: int, held: int) -> None:
+        self.limits, self.samples, self._held = limits, samples, held
+        self.channels = [limit.set.channels for limit in limits]
+        self.names = [
+            tuple(f"{argument} {side} limit on {name!r}" for side in SIDES for name in own.names)
+            for argument, own in zip(ARGUMENTS, self.channels, strict=True)
+        ]
+        self._widths = [len(own.unit) for own in self.channels]
+        ends = (samples * np.cumsum([0, *self._widths])).tolist()
+        self.parts, self.half = [slice(*pair) for pair in pairwise(ends)], ends[-1]
+        self.far = self._joined([own.reach(FAR) for own in self.channels])
+        boxes = [np.array([limit.set.upper, -limit.set.lower]) for limit in limits]
         self.caps = np.minimum(self._joined(boxes), self.far)
         self._floor = -self.far.reshape(2, -1)[::-1].ravel()
         self._signs = np.repeat([1.0, -1.0], self.half)
@@ -45,9 +52,15 @@ class Frame:
             [np.full(samples * width, side).tobytes() for width in self._widths]
             for side in (np.inf, -np.inf)
         ]
-        self._plain = design.starts is None and design.held(samples) == samples
-        if design.starts is not None:
-            self._block = np.searchsorted(design.starts, np.arange(samples), "right") - 1
+        self._whole = [len(own.covers) == len(own.unit) for own in self.channels]
+        self._starts = starts = limits[INPUT].samples
+        self._plain = len(starts) == samples
+        self._block = np.searchsorted(starts, np.arange(samples), "right") - 1
+
+    def opening(self, kinds: int) -> tuple[Array, ...]:
+        """Return the `Design.opened` for any bounds of these kinds, which have a bit each."""
+        covered = (np.isin(np.arange(len(own.unit)), own.covers) for own in self.channels)
+        return tuple(np.tile(own & bool(kinds >> k & 1), (2, 1)) for k, own in enumerate(covered))
 
     def _joined(self, sides: Sequence[Array]) -> Array:
         return np.hstack([np.tile(both, self.samples) for both in sides]).ravel()
@@ -64,7 +77,7 @@ class Frame:
                 kinds |= 1 << kind
                 quick = self._packed(kind, pair)
                 if quick is None:
-                    quick = [s.tobytes() for s in checked(self.design, kind, pair, self.samples)]
+                    quick = [s.tobytes() for s in self.checked(kind, pair, self.samples)]
                 lower[kind], upper[kind] = quick
         raw = np.frombuffer(b"".join(upper + lower))
         flat = np.minimum(raw * self._signs, self.caps)
@@ -73,11 +86,11 @@ class Frame:
         if not ordered or np.count_nonzero(flat >= self._floor) < len(flat):
             for kind, pair in enumerate(pairs):
                 if pair is not None:
-                    checked(self.design, kind, pair, self.samples)
+                    self.checked(kind, pair, self.samples)
         return self.holding(flat, kinds)
 
     def _packed(self, kind: int, pair: Any) -> list[Any] | None:
-        if type(pair) is not tuple or len(pair) != 2 or (kind != OUTPUT and len(self.design.known)):
+        if type(pair) is not tuple or len(pair) != 2 or not self._whole[kind]:
             return None
         rows, width = self.samples, self._widths[kind]
         lower = self._none[1][kind] if pair[0] is None else packed(pair[0], rows, width)
@@ -88,15 +101,50 @@ class Frame:
         """Return the bounds that a flat vector holds. `kinds` has a bit for each that was given."""
         if self._plain:
             return Bounds(self, flat, flat, kinds)
-        design, tight = self.design, flat.copy()
-        if design.starts is None:
-            for kind in (INPUT, RATE):
-                tail = (slice(None), slice(design.held(self.samples), None))
-                self.sides(tight, kind)[tail] = self.sides(self.far, kind)[tail]
-        elif kinds & (1 << INPUT):
-            own, starts = self.sides(tight, INPUT), design.starts
-            own[:] = np.minimum.reduceat(own, starts, axis=1).take(self._block, 1)
+        tight = flat.copy()
+        own, held = self.sides(tight, INPUT), self._held
+        own[:, :held] = np.minimum.reduceat(own[:, :held], self._starts, 1)[:, self._block[:held]]
+        own[:, held:] = self.sides(self.far, INPUT)[:, held:]
         return Bounds(self, flat, tight, kinds)
+
+    def checked(self, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
+        """Return the bounds of `shaped`, after checking their values too."""
+        (lower, upper), own = self.shaped(kind, pair, rows), self.channels[kind]
+        argument, names = ARGUMENTS[kind], own.names
+        highest, lowest = own.reach(FAR) * [[1], [-1]]
+        for wrong, problem in (
+            (
+                np.isnan(lower) | np.isnan(upper),
+                "have a NaN{}. Use None or an infinity for no bound",
+            ),
+            (lower > upper, "are crossed{}. Swap or widen them"),
+            ((lower > highest) | (upper < lowest), "are too far from the log{}. Check their units"),
+        ):
+            for row, j in np.argwhere(wrong)[:1].tolist():
+                values = f"lower {lower[row, j]:g}, upper {upper[row, j]:g}"
+                place = f" on {names[j]!r} at row {row}: {values}"
+                raise DataError(f"{argument} {problem.format(place)}.")
+        return lower, upper
+
+    def shaped(self, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
+        """Return a caller's lower and upper bounds, `(rows, channels)`."""
+        argument, names, covered = (
+            ARGUMENTS[kind],
+            self.channels[kind].names,
+            self.channels[kind].covers,
+        )
+        if isinstance(pair, Box):
+            pair = pair.bounds(len(covered), argument)
+        if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
+            raise DataError(
+                f"{argument} must be a pair (lower, upper), each shaped like a reference, with "
+                "None or infinities where there is no bound."
+            )
+        lower, upper = (
+            hold(_side(value, f"{argument} ({side})", none, covered, len(names)), rows)
+            for value, side, none in zip(pair, ("lower", "upper"), (-np.inf, np.inf), strict=True)
+        )
+        return lower, upper
 
 
 class Bounds:
@@ -114,23 +162,15 @@ class Bounds:
     def has(self, kind: int) -> bool:
         return bool(self.kinds >> kind & 1)
 
-    def of(self, kind: int) -> tuple[Array, Array]:
-        """Return the lower and the upper bounds, a row per sample, with infinities for none."""
-        both = np.where(self.below(kind, self.frame.far), self.frame.sides(self.flat, kind), np.inf)
-        return -both[1], both[0]
-
     def input_range(self) -> tuple[Array, Array]:
         """Return the flat lower and upper bounds to which planned inputs are clipped."""
         size, half = self.frame.parts[INPUT].stop, self.frame.half
         return -self.tight[half : half + size], self.tight[:size]
 
-    def below(self, kind: int, other: Array) -> Array:
-        """Say where the bounds are tighter than another flat vector's."""
-        return self.frame.sides(self.flat, kind) < self.frame.sides(other, kind)
-
     def used(self) -> tuple[Array, ...]:
         """Return the `Design.opened` that these bounds need."""
-        return tuple(np.any(self.below(kind, self.frame.caps), axis=1) for kind in range(3))
+        tighter = self.flat < self.frame.caps
+        return tuple(np.any(self.frame.sides(tighter, kind), axis=1) for kind in range(3))
 
     def between(self, start: int, frame: Frame) -> Bounds:
         """Return the bounds from sample `start` on, for the samples of another frame."""
@@ -153,56 +193,32 @@ class Bounds:
 
     def require_standstill(self, samples: Array) -> None:
         """Raise unless the inputs may stay where they are at these samples."""
+        if not self.has(RATE):
+            return
         room = self.frame.sides(self.flat, RATE).take(samples, 1)
         if room.min(initial=0.0) < 0:
             row, channel = np.argwhere(room.min(axis=0) < 0)[0]
             raise InfeasibleError(
                 f"No input satisfies all the hard limits: at sample {samples[row]}, rate_bounds "
-                f"make {self.frame.design.input_names[channel]!r} change, and moves holds it. Let "
-                "the bounds contain zero there."
+                f"make {self.frame.channels[RATE].names[channel]!r} change, and moves holds it. "
+                "Let the bounds contain zero there."
             )
 
 
-def bounds_for(design: Design, samples: int, pairs: Sequence[Pair | None]) -> Bounds | None:
-    """Read the bounds on u, du and y for a single use."""
-    return None if all(pair is None for pair in pairs) else Frame(design, samples).read(*pairs)
+def sets_of(limit: Limit, bounds: Bounds | None, rows: int | slice) -> list[Inequalities]:
+    """Return any tighter bounds on a limit's signal at some samples, and then its set."""
+    if bounds is None or limit.kind is None or not bounds.has(limit.kind):
+        return [limit.set]
+    frame, own = bounds.frame, limit.set
+    given, caps = (frame.sides(flat, limit.kind)[:, rows] for flat in (bounds.flat, frame.caps))
+    b = np.concatenate(np.where(given < caps, given, np.inf), axis=-1)
+    return [Inequalities(own.A[: own.sides], b, frame.names[limit.kind], own.channels), own]
 
 
-def checked(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
-    """Return the bounds of `shaped`, after checking their values too."""
-    (lower, upper), limits = shaped(design, kind, pair, rows), design.sets[kind]
-    argument, names = ARGUMENTS[kind], limits.channels
-    highest, lowest = limits.reach(FAR) * [[1], [-1]]
-    for wrong, problem in (
-        (np.isnan(lower) | np.isnan(upper), "have a NaN{}. Use None or an infinity for no bound"),
-        (lower > upper, "are crossed{}. Swap or widen them"),
-        ((lower > highest) | (upper < lowest), "are too far from the log{}. Check their units"),
-    ):
-        for row, j in np.argwhere(wrong)[:1].tolist():
-            place = (
-                f" on {names[j]!r} at row {row}: lower {lower[row, j]:g}, upper {upper[row, j]:g}"
-            )
-            raise DataError(f"{argument} {problem.format(place)}.")
-    return lower, upper
-
-
-def shaped(design: Design, kind: int, pair: Any, rows: int) -> tuple[Array, Array]:
-    """Return a caller's lower and upper bounds with `rows` rows and a column for every channel."""
-    argument = ARGUMENTS[kind]
-    names = design.sets[kind].channels
-    covered = np.arange(len(names)) if kind == OUTPUT else design.chosen
-    if isinstance(pair, Box):
-        pair = pair.bounds(len(covered), argument)
-    if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
-        raise DataError(
-            f"{argument} must be a pair (lower, upper), each shaped like a reference, with None "
-            "or infinities where there is no bound."
-        )
-    lower, upper = (
-        hold(_side(value, f"{argument} ({side})", none, covered, len(names)), rows)
-        for value, side, none in zip(pair, ("lower", "upper"), (-np.inf, np.inf), strict=True)
-    )
-    return lower, upper
+def box_of(limit: Limit, bounds: Bounds | None, rows: int | slice) -> tuple[Array, Array]:
+    """Return the tightest lower and upper bounds on a limit's signal at some samples."""
+    sets = sets_of(limit, bounds, rows)
+    return np.maximum(sets[0].lower, sets[-1].lower), np.minimum(sets[0].upper, sets[-1].upper)
 
 
 def _side(value: Any, name: str, none: float, covered: Array, channels: int) -> Array:

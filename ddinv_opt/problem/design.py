@@ -1,115 +1,214 @@
-"""The user's sets, weights and extra terms, checked once against a behavior."""
+"""The user's options, and the one function that turns them into a list of terms."""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_floats, as_trajectory, hold
+from ..arrays import Array, as_count, as_floats, as_trajectory, hold
 from ..behavior.behavior import Behavior, model_of, record_of
 from ..errors import DataError
 from ..model.model import Model, require_in_scale
 from ..model.uncertainty import Uncertainty
-from .bounds import INPUT, OUTPUT, Bounds
-from .limits import Actuators, Limits
+from .bounds import INPUT, OUTPUT, RATE, Frame
+from .inequalities import Channels, Inequalities
 from .sets import Box, Polytope
+from .terms import Cost, Equality, Limit, Signal, difference
 from .weights import Weights, as_weight
-
-if TYPE_CHECKING:
-    from ..plots.signals import Traces
-
-Term: TypeAlias = Callable[[Any, Any], Any]
 
 # A steady end lasts, so its cost counts for this many horizons. That outweighs any transient on the
 # way to a better steady state (Fagiano and Teel, 2013).
-LASTING = 100.0
+STEADY_HORIZONS = 100.0
+# The price of an output limit's slack, beside a cost of order one. It is only ever paid after the
+# hard problem has been shown infeasible.
+SLACK_PENALTY = 1e4
 FREE_OUTPUT = "To leave an output free there, give any number and an emphasis of 0 in feedforward."
 
 
 @dataclass(frozen=True)
-class Design:
-    """What a plan must respect and what it minimises. `charge` adds to the rate weight.
+class Options:
+    """The arguments that `Tracker` and `feedforward` share. `Tracker` documents them."""
 
-    With `starts`, the chosen inputs change at those samples only. With `settled`, a plan ends in a
-    steady state: `settled @ x` does not change over its last sample. Each sample keeps
-    `backoff` further from the limits than the one before. `opened` says of u, du and y which
-    `(2, channels)` sides, upper and lower, take their limits from the caller's bounds.
+    input_set: Box | Polytope | None = None
+    rate_set: Box | Polytope | None = None
+    output_set: Box | Polytope | None = None
+    output_weight: ArrayLike = 1.0
+    input_weight: ArrayLike = 0.0
+    rate_weight: ArrayLike = 0.0
+    terminal_weight: ArrayLike | None = None
+    known_inputs: Iterable[int | str] | int | str = ()
+    soft_outputs: bool = True
+    constrain_tail: bool = True
+
+
+def terms_of(design: Design) -> list[Cost | Equality | Limit]:
+    """Return what a plan minimises and must respect. Signals and weights are scaled."""
+    given, weights, model, m = design.options, design.weights, design.model, design.model.m
+    u, y, factor = Signal("u", m), Signal("y", model.p), design.terminal_cost
+    error = replace(
+        y - "reference", scale=None if design.emphasis is None else design.emphasis**0.5
+    )
+    effort, every, held = u - "input_reference", np.arange(design.samples), np.arange(design.held)
+    terms: list[Cost | Equality | Limit] = [
+        Cost(error, weights.output, every[every != design.shown - 1], stated=True),
+        Cost(error, weights.terminal, every[every == design.shown - 1], stated=True),
+        Cost(effort, weights.input, held, stated=True),
+        Cost(difference(u), weights.rate, held, stated=True),
+        Cost(difference(u), design.suppression, held),
+        Cost(error, design.steady_samples * weights.output, every[-1:]),
+        Cost(effort, design.steady_samples * weights.input, every[-1:]),
+        *(Cost(signal, W, held if signal.source == "u" else every) for signal, W in design.more),
+        Equality(replace(u, select=np.eye(m)[design.known]) - "known", np.eye(len(design.known))),
+        Equality(difference(u), np.eye(m)[design.chosen], design.holding),
+        design.limit("input", u, given.input_set, INPUT),
+        design.limit("rate", difference(u), given.rate_set, RATE),
+        design.limit("output", y, given.output_set, OUTPUT),
+    ]
+    if design.cautious:
+        terms.append(Cost(Signal("fit_error", 1), np.eye(1)))
+    if factor is not None:
+        terms.append(Cost(Signal("final", factor.shape[1], select=factor) - "goal", np.eye(1)))
+    if design.terminal_constraint is not None:
+        terms.append(Equality(Signal("final_change", model.dynamics.n), design.terminal_constraint))
+    return terms
+
+
+@dataclass(frozen=True)
+class Design:
+    """The checked options, and all else that fixes the terms of a plan of `samples` samples.
+
+    The first `shown` samples reach the user. `suppression` adds to the rate weight, and `emphasis`
+    multiplies each squared error. With `starts`, the chosen inputs change at those samples only.
+    The `terminal_cost` F adds |F [x, u] - goal|^2 at the end, where `terminal_constraint @ x` must
+    have stopped. Each sample keeps `backoff` further from the limits than the one before. A
+    `cautious` plan pays the expected cost of the fit's error. `opened` has the `Limit.open` of each
+    kind of bounds, and `more` has further signals with their weights.
     """
 
+    options: Options
     model: Model
     uncertainty: Uncertainty | None
     weights: Weights
-    charge: Array
-    actuators: Actuators
-    outputs: Limits
+    suppression: Array
     chosen: Array
     known: Array
-    soft_outputs: bool
-    constrain_tail: bool
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     dt: float | None
+    samples: int = 1
+    shown: int = 1
+    emphasis: Array | None = None
     starts: Array | None = None
-    settled: Array | None = None
+    terminal_cost: Array | None = None
+    terminal_constraint: Array | None = None
     backoff: float = 0.0
+    cautious: bool = False
     opened: tuple[Array, ...] | None = None
-
-    @property
-    def sets(self) -> tuple[Limits, Limits, Limits]:
-        return self.actuators.level, self.actuators.rate, self.outputs
+    more: tuple[tuple[Signal, Array], ...] = ()
 
     @cached_property
-    def limits(self) -> tuple[Limits, ...]:
-        """The rows that the problem has on u, du and y."""
-        if self.opened is None:
-            return self.sets
-        return tuple(own.opened(self.opened[kind], kind) for kind, own in enumerate(self.sets))
-
-    def opening(self, kinds: int) -> Design:
-        """Return the design that takes any bounds of these kinds, which have a bit each."""
-        chosen = np.isin(np.arange(self.model.m), self.chosen)
-        covered = (chosen, chosen, np.ones(self.model.p, bool))
-        sides = (np.tile(own & bool(kinds >> kind & 1), (2, 1)) for kind, own in enumerate(covered))
-        return replace(self, opened=tuple(sides))
+    def terms(self) -> list[Cost | Equality | Limit]:
+        """Those of `terms_of` that have an effect, or that a call's bounds can give one."""
+        return [term for term in terms_of(self) if _counts(term)]
 
     @cached_property
-    def needs_mending(self) -> bool:
-        """Whether the inputs have limits that clipping does not enforce."""
-        return bool(len(self.actuators.rate)) or not self.actuators.level.is_box
+    def costs(self) -> list[Cost]:
+        return [term for term in self.terms if isinstance(term, Cost)]
+
+    @cached_property
+    def equalities(self) -> list[Equality]:
+        return [term for term in self.terms if isinstance(term, Equality)]
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """Those on the inputs, by rising order of difference, and last the one on the outputs."""
+        return [term for term in self.terms if isinstance(term, Limit)]
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The layout of a call's bounds."""
+        return Frame(
+            [limit for limit in self.limits if limit.kind is not None],
+            self.samples,
+            self.held if self.starts is None else self.samples,
+        )
+
+    def limit(
+        self, name: str, signal: Signal, given: Box | Polytope | None, kind: int | None = None
+    ) -> Limit:
+        """Return the term for the set `<name>_set`. Only limits on the outputs can be soft."""
+        scaling, samples, penalty = self.model.scaling, np.arange(self.samples), None
+        names, center, unit = self.output_names, scaling.y_center, scaling.y_unit
+        covers = np.arange(self.model.p)
+        if signal.source == "u":
+            names, center, unit = self.input_names, scaling.u_center, scaling.u_unit
+            covers, samples = self.chosen, samples[: self.held]
+            if self.starts is not None:
+                # Within a block, a difference is zero once the move has passed through it.
+                felt = np.add.outer(self.starts, np.arange(max(signal.order, 1)))
+                samples = np.intersect1d(samples, felt)
+        channels = Channels(names, center * (not signal.order), unit, covers)
+        rows = Inequalities.of(given, f"{name}_set", channels)
+        if signal.source == "y" and self.options.soft_outputs:
+            penalty = np.full(len(rows.A), SLACK_PENALTY * (1 + self.steady_samples))
+        sides = None if kind is None or self.opened is None else self.opened[kind]
+        return Limit(name, signal, rows, samples, kind, sides, penalty)
+
+    def over(self, samples: int) -> Design:
+        """Return the design for a plan of so many samples, all of them shown."""
+        return replace(self, samples=samples, shown=samples)
 
     @property
-    def rate_weight(self) -> Array:
-        """The weight on each chosen input's moves, with the charge, in the user's units."""
-        scaled = np.diag(self.weights.rate + self.charge) / self.model.scaling.u_unit**2
-        return scaled[self.chosen]
+    def depth(self) -> int:
+        """How many inputs before the plan its terms look back on."""
+        return max(term.signal.order for term in self.terms)
+
+    @property
+    def size(self) -> float:
+        """The largest weight, by which the cost is brought to order one."""
+        most = 1.0 if self.emphasis is None else float(self.emphasis.max())
+        return self.weights.times(most).size or 1.0
+
+    @property
+    def held(self) -> int:
+        """How many of the inputs are weighted and limited."""
+        return self.samples - (0 if self.options.constrain_tail else self.model.delay)
+
+    @property
+    def steady_samples(self) -> float:
+        """For how many further samples the cost of the last one counts."""
+        return 0.0 if self.terminal_constraint is None else STEADY_HORIZONS * self.samples
+
+    @property
+    def holding(self) -> Array:
+        """The samples at which the chosen inputs repeat those of the sample before."""
+        return (
+            np.arange(0) if self.starts is None else np.setdiff1d(range(self.samples), self.starts)
+        )
 
     @property
     def softens(self) -> bool:
-        return self.soft_outputs and len(self.limits[OUTPUT]) > 0
+        return any(limit.penalty is not None and len(limit.rows) for limit in self.limits)
 
-    def held(self, samples: int) -> int:
-        """Return how many of a plan's inputs are weighted and limited."""
-        return samples if self.constrain_tail else samples - self.model.delay
+    @property
+    def rate_weight(self) -> Array:
+        """The weight on each chosen input's moves, with the suppression, in the user's units."""
+        scaled = np.diag(self.weights.rate + self.suppression) / self.model.scaling.u_unit**2
+        return scaled[self.chosen]
 
-    def lasting(self, samples: int) -> float:
-        """Return for how many further samples the cost of a plan's last one counts."""
-        return 0.0 if self.settled is None else LASTING * samples
-
-    def holding(self, samples: int) -> Array:
-        """Return the samples at which the chosen inputs repeat those of the sample before."""
-        every = np.arange(samples)
-        return every[:0] if self.starts is None else np.setdiff1d(every, self.starts)
-
-    def limited(self, samples: int) -> list[tuple[Limits, Array]]:
-        """Return the limits on u, du and y, each with the samples at which it has rows."""
-        inputs = np.arange(self.held(samples)) if self.starts is None else self.starts
-        return list(zip(self.limits, (inputs, inputs, np.arange(samples)), strict=True))
+    def require_standstill(self, argument: str) -> None:
+        """Raise unless the limits let the inputs stay where they are."""
+        for limit in self.limits:
+            for row in np.flatnonzero((limit.set.b < 0) & (limit.signal.order > 0)):
+                raise DataError(
+                    f"With {argument} the inputs stand still at times, which the "
+                    f"{limit.set.names[row]} forbids. Let the {limit.name}_set contain zero."
+                )
 
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
@@ -143,40 +242,12 @@ class Design:
         require_in_scale(known, "known", self.model.scaling.u_unit[self.known])
         return hold(known, rows)
 
-    def traces(
-        self, y: Array, y_label: str, u: Array, u_label: str, bounds: Bounds | None
-    ) -> tuple[Traces, Traces]:
-        """Return outputs and inputs with their names and limits, for drawing."""
-        from ..plots.signals import Traces
 
-        level = self.actuators.level.within(bounds, INPUT, slice(len(u)))
-        limits = self.outputs.within(bounds, OUTPUT, slice(len(y)))
-        labels = ["known" if j in self.known else u_label for j in range(self.model.m)]
-        return (
-            Traces(self.output_names, [y_label] * self.model.p, y, limits.lower, limits.upper),
-            Traces(self.input_names, labels, u, level.lower, level.upper),
-        )
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments that `Tracker` and `feedforward` share. `Tracker` documents them."""
-
-    input_set: Box | Polytope | None = None
-    rate_set: Box | Polytope | None = None
-    output_set: Box | Polytope | None = None
-    output_weight: ArrayLike = 1.0
-    input_weight: ArrayLike = 0.0
-    rate_weight: ArrayLike = 0.0
-    terminal_weight: ArrayLike | None = None
-    known_inputs: Iterable[int | str] | int | str = ()
-    soft_outputs: bool = True
-    constrain_tail: bool = True
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Options:
-        """Pick the options from all the arguments of a call."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+def _counts(term: Cost | Equality | Limit) -> bool:
+    if isinstance(term, Limit):
+        return term.kind is not None or len(term.rows) > 0
+    matrix = term.weight if isinstance(term, Cost) else term.rows
+    return bool(matrix.any()) and (term.samples is None or len(term.samples) > 0)
 
 
 def make_design(behavior: Behavior, given: Options) -> Design:
@@ -185,36 +256,46 @@ def make_design(behavior: Behavior, given: Options) -> Design:
     scaling, inputs, outputs = model.scaling, behavior.input_names, behavior.output_names
     known = _positions(given.known_inputs, inputs)
     chosen, every = np.setdiff1d(np.arange(model.m), known), np.arange(model.p)
-    output = as_weight(given.output_weight, "output_weight", every, scaling.y_unit)
-    weights = Weights(
-        output,
-        output
-        if given.terminal_weight is None
-        else as_weight(given.terminal_weight, "terminal_weight", every, scaling.y_unit),
-        as_weight(given.input_weight, "input_weight", chosen, scaling.u_unit),
-        as_weight(given.rate_weight, "rate_weight", chosen, scaling.u_unit),
+    output = terminal = as_weight(given.output_weight, "output_weight", every, scaling.y_unit)
+    if given.terminal_weight is not None:
+        terminal = as_weight(given.terminal_weight, "terminal_weight", every, scaling.y_unit)
+    effort = as_weight(given.input_weight, "input_weight", chosen, scaling.u_unit)
+    rate = as_weight(given.rate_weight, "rate_weight", chosen, scaling.u_unit)
+    design = Design(
+        replace(given, known_inputs=tuple(known.tolist())),
+        model,
+        None if model.exact else record_of(behavior).uncertainty,
+        Weights(output, terminal, effort, rate),
+        np.zeros((model.m, model.m)),
+        chosen,
+        known,
+        inputs,
+        outputs,
+        behavior.dt,
     )
-    actuators = Actuators(
-        Limits.of(given.input_set, "input_set", inputs, chosen, scaling.u_center, scaling.u_unit),
-        Limits.of(given.rate_set, "rate_set", inputs, chosen, np.zeros(model.m), scaling.u_unit),
+    return (
+        design if design.depth <= model.past else replace(design, model=model.keeping(design.depth))
     )
-    return Design(
-        model=model,
-        uncertainty=None if model.exact else record_of(behavior).uncertainty,
-        weights=weights,
-        charge=np.zeros((model.m, model.m)),
-        actuators=actuators,
-        outputs=Limits.of(
-            given.output_set, "output_set", outputs, every, scaling.y_center, scaling.y_unit
-        ),
-        chosen=chosen,
-        known=known,
-        soft_outputs=bool(given.soft_outputs),
-        constrain_tail=bool(given.constrain_tail),
-        input_names=inputs,
-        output_names=outputs,
-        dt=behavior.dt,
-    )
+
+
+def with_moves(design: Design, moves: int | Iterable[int] | None) -> Design:
+    """Return the design whose inputs change only as `moves` allows."""
+    if moves is None:
+        return design
+    if isinstance(moves, str) or not isinstance(moves, Iterable) or getattr(moves, "ndim", 1) == 0:
+        starts: range | list[int] = range(as_count(moves, "moves", 1))
+    else:
+        lengths = [as_count(length, "A block in moves", 1) for length in moves]
+        if not lengths:
+            raise DataError("moves is empty. Give a number of moves, or the lengths of the blocks.")
+        starts = [sum(lengths[:k]) for k in range(len(lengths))]
+    if starts[-1] >= (horizon := design.samples - design.model.delay):
+        raise DataError(
+            f"moves has its last move at sample {starts[-1]}, but horizon={horizon} ends before "
+            "that. Give fewer or shorter blocks, or a longer horizon."
+        )
+    design.require_standstill("moves")
+    return replace(design, starts=np.array(starts))
 
 
 def _positions(given: Iterable[int | str] | int | str, names: tuple[str, ...]) -> Array:

@@ -26,7 +26,7 @@ def checked_emphasis(value: ArrayLike | None, p: int, rows: int, samples: int) -
 
 
 def evened(design: Design, reference: Array, emphasis: Array | None) -> tuple[Design, Array]:
-    """Return a task of the same kind without emphasis, from which to choose the charge on moves.
+    """Return a task of the same kind without emphasis, from which to choose the move suppression.
 
     It has the mean weight throughout, and runs straight from one waypoint to the next.
     """

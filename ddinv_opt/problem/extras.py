@@ -3,67 +3,55 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError
-from ..solvers.conic import flat_values
-from ..solvers.plain import Symbolic, substituted
-from .design import Design, Term
+from ..solvers.conic import Symbolic, flat_values, substituted
+from .design import Design
+
+Term: TypeAlias = Callable[[Any, Any], Any]
 
 # Stands for a Parameter's infinite value, which would turn the products that it enters into NaN.
 ENDLESS = 1e20
 
 
-@dataclass(frozen=True)
-class Extras:
-    """Functions of u and y, shaped `(samples, channels)` and in the user's units."""
+class Extras(Symbolic):
+    """`extra_cost` and `extra_constraints` as expressions, which unlike functions can be pickled.
 
-    cost: Term | None = None
-    constraints: Term | None = None
+    They are in the shown u and y, shaped `(samples, channels)` and in the user's units.
+    """
 
-    def __post_init__(self) -> None:
-        for name, term in (("extra_cost", self.cost), ("extra_constraints", self.constraints)):
-            if term is not None and not callable(term):
+    def __init__(self, design: Design, cost: Term | None, constraints: Term | None) -> None:
+        given = {"extra_cost": cost, "extra_constraints": constraints}
+        self.names = [name for name, term in given.items() if term is not None]
+        for name in self.names:
+            if not callable(given[name]):
                 raise DataError(f"{name} must be a function f(u, y) of CVXPY expressions.")
-
-    def __bool__(self) -> bool:
-        return self.cost is not None or self.constraints is not None
-
-    @property
-    def names(self) -> list[str]:
-        """The arguments that were given."""
-        terms = {"extra_cost": self.cost, "extra_constraints": self.constraints}
-        return [name for name, term in terms.items() if term is not None]
-
-    def on(self, design: Design, u: Any, y: Any, samples: int, shown: int) -> Terms:
-        """Return the terms for the `shown` ones among the samples of a scaled, flat `u` and `y`."""
-        if not self:
-            return Terms(cp.Constant(0.0), [])
-        model, scaling = design.model, design.model.scaling
-        u = _table(
-            u[: min(design.held(samples), shown) * model.m], scaling.u_unit, scaling.u_center
-        )
-        y = _table(y[: shown * model.p], scaling.y_unit, scaling.y_center)
-        cost = _checked_cost(0.0 if self.cost is None else self.cost(u, y))
-        return Terms(
-            cost, [] if self.constraints is None else _checked_list(self.constraints(u, y))
-        )
-
-
-class Terms:
-    """The user's cost and constraints as CVXPY expressions, and the parameters in them."""
-
-    def __init__(self, cost: cp.Expression, constraints: list[Any]) -> None:
-        self.cost, self.constraints = cost, constraints
-        found = {item.id: item for term in (cost, *constraints) for item in term.parameters()}
+        model, self._scaling = design.model, design.model.scaling
+        self._u = u = cp.Variable((min(design.held, design.shown), model.m))
+        self._y = y = cp.Variable((design.shown, model.p))
+        self.cost = _checked_cost(0.0 if cost is None else cost(u, y))
+        self.constraints = [] if constraints is None else _checked_list(constraints(u, y))
+        found = {p.id: p for term in (self.cost, *self.constraints) for p in term.parameters()}
         self.parameters = list(found.values())
-        self.size = sum(item.size for item in self.parameters)
+
+    @classmethod
+    def of(cls, design: Design, cost: Term | None, constraints: Term | None) -> Extras | None:
+        return None if cost is None and constraints is None else cls(design, cost, constraints)
+
+    def on(self, u: Any, y: Any) -> tuple[Any, list[Any]]:
+        """Return the cost and the constraints for a plan's scaled, flat `u` and `y`."""
+        scaling = self._scaling
+        leaves = {
+            self._u.id: _table(u[: self._u.size], scaling.u_unit, scaling.u_center),
+            self._y.id: _table(y[: self._y.size], scaling.y_unit, scaling.y_center),
+        }
+        return substituted(self.cost, leaves), [substituted(c, leaves) for c in self.constraints]
 
     def values(self) -> Array:
         """Return the parameters' present values, end to end."""
@@ -74,25 +62,15 @@ class Terms:
                 )
         return np.clip(flat_values(self.parameters), -ENDLESS, ENDLESS)
 
-
-class ExtraCost(Symbolic):
-    """Evaluates `extra_cost` on a finished plan. Unlike the user's function, it can be pickled."""
-
-    def __init__(self, term: Term, u_shape: tuple[int, int], y_shape: tuple[int, int]) -> None:
-        self._u, self._y = cp.Variable(u_shape), cp.Variable(y_shape)
-        self._cost = _checked_cost(term(self._u, self._y))
-        self._parameters = self._cost.parameters()
-
     def settings(self) -> dict[int, Any]:
         """Return the parameters' present values, which a plan keeps for when it is priced."""
-        return {item.id: copy.copy(item.value) for item in self._parameters}
+        return {item.id: copy.copy(item.value) for item in self.parameters}
 
-    def __call__(self, u: Array, y: Array, settings: dict[int, Any]) -> float:
-        self._u.value, self._y.value = u, y
-        leaves = {key: cp.Constant(value) for key, value in settings.items()}
-        value = (substituted(self._cost, leaves) if leaves else self._cost).value
-        # A term with variables of its own has no value in u and y alone.
-        return 0.0 if value is None else float(np.sum(value))
+    def price(self, u: Array, y: Array, settings: dict[int, Any]) -> float:
+        """Return the cost of a finished plan. With variables of its own, it has none in u and y."""
+        values = {**settings, self._u.id: u[: self._u.shape[0]], self._y.id: y}
+        cost = substituted(self.cost, {key: cp.Constant(value) for key, value in values.items()})
+        return 0.0 if cost.variables() else float(np.sum(cost.value))
 
 
 def _table(flat: cp.Expression, unit: Array, center: Array) -> cp.Expression:

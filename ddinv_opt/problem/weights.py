@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dpstrf
 
 from ..arrays import Array, as_floats, root
 from ..errors import DataError
-from ..model.dynamics import radius
 from ..model.model import Model
 
 # Asymmetry or negative curvature below this share of a weight is round-off.
@@ -63,15 +63,11 @@ def as_weight(value: ArrayLike, name: str, covered: Array, unit: Array) -> Array
     return spreader.T @ ((weight + weight.T) / 2) @ spreader
 
 
-def uncertainty_gram(model: Model, weights: Weights, samples: int) -> Array | None:
-    """Return W such that (u - u_last)' W (u - u_last) is the expected cost of the fit's own error.
+def fit_error_factor(model: Model, weights: Weights, samples: int) -> Array:
+    """Return F such that |F (u - u_last)|^2 is the expected cost of the fit's own error.
 
-    This is the part of the Final Control Error (Chiuso et al.) that the planned moves cause. The
-    open-loop error of an unstable plant says nothing about its error under control, so there,
-    as on exact data, the result is None.
+    This is the part of the Final Control Error (Chiuso et al.) that the planned moves cause.
     """
-    if not len(model.errors) or radius(model.dynamics.A) >= 1:
-        return None
     errors = root(weights.output) @ model.errors[:, :samples]
     errors = np.pad(errors, ((0, 0), (0, samples - errors.shape[1]), (0, 0), (0, 0)))
     # Block (i, j) sums products of errors over the samples after both moves: a running sum.
@@ -79,4 +75,5 @@ def uncertainty_gram(model: Model, weights: Weights, samples: int) -> Array | No
     gram, m = rows.T @ rows / len(errors), model.m
     for k in range(len(gram) - m, 0, -m):
         gram[k - m : k, :-m] += gram[k : k + m, m:]
-    return gram
+    factor, order, rank, _ = dpstrf(gram.T, overwrite_a=True)
+    return np.triu(factor[: max(rank, 1)])[:, np.argsort(order)] * bool(rank)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,16 +14,18 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import InfeasibleError
 from ..model.dynamics import Dynamics
-from ..problem.bounds import Bounds, Frame
+from ..model.model import Model
+from ..problem.bounds import Bounds
 from ..problem.design import Design
 from ..problem.extras import Extras
+from ..problem.terms import repeated
 from ..solvers.expressions import Affine
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
 from .chains import Chains
 from .stages import Engine, Stage, compiled
-from .statement import Targets, Trajectories, each, state_problem
+from .statement import state_problem
 
 # Picks the smallest input among equally good ones, at a cost far below any tolerance.
 TIE_BREAK = 1e-12
@@ -37,28 +40,29 @@ LAST_OVERLAP = 16 * FIRST_OVERLAP
 
 
 @dataclass(frozen=True)
-class Lessons:
-    """What trials add: a `bias` on the outputs, and a `damping` of departures from `moves`."""
+class Banded:
+    """The scaled data of a long problem. Signals have one row per sample.
 
-    bias: Array
-    moves: Array
-    damping: Array
-
-
-@dataclass(frozen=True)
-class Record:
-    """Scaled signals of a long problem, one row per sample. `drive` is added to the next state."""
+    `drive` is added to the next state and `bias` to the outputs. `targets` has what the terms
+    subtract from their signals, by name.
+    """
 
     dynamics: Dynamics
     state: Array
-    last_input: Array
+    u_past: Array
     drive: Array
-    reference: Array
-    input_reference: Array
-    known: Array
-    lessons: Lessons | None = None
+    bias: Array
+    targets: dict[str, Array]
     bounds: Bounds | None = None
-    emphasis: Array | None = None
+
+    @classmethod
+    def of(
+        cls, model: Model, history: Array, targets: dict[str, Array], bounds: Bounds | None = None
+    ) -> Banded:
+        dyn, rows = model.dynamics, len(targets["reference"])
+        drive, bias = (np.broadcast_to(v, (rows, len(v))) for v in (dyn.f, dyn.d))
+        u_past = model.scaling.scale_u(model.split(history)[0])
+        return cls(dyn, model.to_state @ history, u_past, drive, bias, targets, bounds)
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,10 @@ class Solved:
     softened: bool
 
 
-def solve_record(
+def solve_banded(
     design: Design,
-    record: Record,
-    extras: Extras,
-    shown: int,
+    record: Banded,
+    extras: Extras | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Solved:
     """Return the optimum over the whole record, in time and memory linear in its length.
@@ -84,7 +87,7 @@ def solve_record(
     The effect of a far end dies away exponentially. So each piece starts from the state that the
     last one reached, and the two must agree on their overlap; if they do not, it is doubled.
     """
-    (dyn, to_modes), total = record.dynamics.decoupled(), len(record.reference)
+    (dyn, to_modes), total = record.dynamics.decoupled(), design.samples
     record = replace(
         record, dynamics=dyn, state=to_modes @ record.state, drive=record.drive @ to_modes.T
     )
@@ -97,10 +100,10 @@ def solve_record(
         start, state = starts[-1]
         kept = max(length, overlap)
         stop = total if start + kept + 2 * overlap >= total else start + kept + overlap
-        last = u[start - 1] if start else record.last_input
+        before = np.vstack([record.u_past, u[:start][-design.depth :]])[-design.depth :]
         try:
             piece = _solve_piece(
-                design, replace(record, state=state, last_input=last), extras, start, stop, shown
+                design, replace(record, state=state, u_past=before), extras, start, stop
             )
         except InfeasibleError:
             # The piece before may have run into this without seeing it.
@@ -132,57 +135,42 @@ def _agree(design: Design, piece: Solved, u: Array, y: Array) -> bool:
 
 
 def _solve_piece(
-    design: Design, record: Record, extras: Extras, start: int, stop: int, shown: int
+    design: Design, record: Banded, extras: Extras | None, start: int, stop: int
 ) -> Solved:
     dyn, samples, part = record.dynamics, stop - start, slice(start, stop)
-    chains = Chains(dyn)
-    n, m = len(chains.kept), dyn.m
-    to_u = each(np.eye(m, n + m, n), samples)
-    to_y = each(np.hstack([dyn.C[:, chains.kept], dyn.D]), samples)
-    bias, lessons, held_to = np.tile(dyn.d, samples), record.lessons, None
-    if lessons is not None:
-        bias = bias + lessons.bias[part].ravel()
-        held_to = (lessons.damping, lessons.moves[part].ravel())
-    given = np.vstack([record.state, record.drive[start : stop - 1]])
-    steps, drive = chains.equalities(given)
+    emphasis = None if design.emphasis is None else design.emphasis[part]
+    design = replace(design, samples=samples, shown=design.shown - start, emphasis=emphasis)
+    chains, given = Chains(dyn), np.vstack([record.state, record.drive[start : stop - 1]])
+    (steps, drive), n = chains.equalities(given), len(chains.kept)
+    size, bias = steps.shape[1], record.bias[part].ravel()
+    to_u = repeated(np.eye(dyn.m, n + dyn.m, n), size)
+    to_y = repeated(np.hstack([dyn.C[:, chains.kept], dyn.D]), size)
 
     # The user's terms are CVXPY's. Without them, there is no need to wait for it.
-    size = samples * (n + m)
     w = cp.Variable(size, name="trajectory") if extras else Affine.variable(size)
     variable = cp.Variable if extras else partial(Affine.variable, after=size)
-    u, y = to_u @ w, to_y @ w + bias
-    paths = Trajectories(
-        u, y, [steps @ w - drive] if n else [], [TIE_BREAK**0.5 * u], samples, variable
-    )
-    bounds = record.bounds and record.bounds.between(start, Frame(design, samples))
-    targets = Targets(
-        record.reference[part].ravel(),
-        record.input_reference[part].ravel(),
-        record.last_input,
-        record.known[part].ravel(),
-        held_to,
-        None if bounds is None else cp.Parameter(len(bounds.tight)) if extras else bounds.tight,
-        None if record.emphasis is None else record.emphasis[part],
-    )
-    terms = extras.on(design, u, y, samples, shown - start)
-    v = np.append(1.0, terms.values())
+    values: dict[str, Any] = {name: rows[part].ravel() for name, rows in record.targets.items()}
+    values |= {"u": to_u @ w, "y": to_y @ w + bias, "u_past": record.u_past.ravel()}
+    if bounds := record.bounds and record.bounds.between(start, design.frame):
+        values["bounds"] = cp.Parameter(len(bounds.tight)) if extras else bounds.tight
+    v = np.append(1.0, extras.values() if extras else [])
     outputs = sp.eye_array(size, size + len(v))
 
     def stage(design: Design, soft: bool) -> Stage:
-        statement = state_problem(design, paths, targets, shown - start, soft)
-        if not extras:
+        statement = state_problem(design, values, soft, variable)
+        statement.squares.append(TIE_BREAK**0.5 * values["u"])
+        statement.zero[:0] = [steps @ w - drive] if n else []
+        if extras is None:
             conic = statement.as_conic(size)
-            return Stage(SparseProgram(conic, outputs, size), conic.inequalities)
-        problem = statement.as_problem(terms.cost, terms.constraints)
-        ours = [] if bounds is None else [targets.bounds]
-        posed = Posed(problem, w, ours, sp.csr_array((0, len(v))))
-        if (read := compiled(posed, terms.parameters, None, quiet=soft)) is None:
+            return Stage(SparseProgram(conic, outputs, size), None, conic.inequalities)
+        problem = statement.as_problem(*extras.on(values["u"], values["y"]))
+        posed = Posed(problem, [w], [values["bounds"]] if bounds else [], sp.csr_array((0, len(v))))
+        if (read := compiled(posed, extras.parameters, None, quiet=soft)) is None:
             return Stage(PlainProgram(posed, outputs, size))
-        return Stage(SparseProgram(read, outputs, size), read.inequalities)
+        return Stage(SparseProgram(read, outputs, size), None, read.inequalities)
 
-    engine = Engine(stage, design, samples, Budget(), eager=False)
+    engine = Engine(stage, design, Budget(), eager=False)
     (found, _), iterations, softened = engine.solve(v, bounds, first=start)
     states, inputs = np.split(chains.restored(found, given), [dyn.n], axis=1)
-    return Solved(
-        inputs, (to_y @ found + bias).reshape(samples, dyn.p), states, iterations, softened
-    )
+    y = (to_y @ found + bias).reshape(samples, dyn.p)
+    return Solved(inputs, y, states, iterations, softened)

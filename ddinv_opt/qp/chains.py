@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..model.dynamics import Dynamics
-from .statement import each
+from ..problem.terms import repeated
 
 
 class Chains:
@@ -50,8 +50,9 @@ class Chains:
             (self._gain[i], (arrival[k, i] * count + self._target[i], k * n + i)),
             shape=(samples * count, samples * n),
         )
-        onward = each(self._step[:, self._variables], samples, np.arange(samples - 1))
-        own = each(np.eye(count, len(self._variables)), samples)
+        size = samples * len(self._variables)
+        onward = repeated(self._step[:, self._variables], size, np.arange(samples - 1))
+        own = repeated(np.eye(count, len(self._variables)), size)
         return own - arrivals[:, n:] @ onward, arrivals @ given.ravel()
 
     def restored(self, variables: Array, given: Array) -> Array:

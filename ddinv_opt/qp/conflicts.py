@@ -25,26 +25,24 @@ class Rows:
     sample: Array
 
     @classmethod
-    def of(cls, design: Design, samples: int, bounds: Bounds | None = None) -> Rows:
-        """With `bounds`, an open row bears the name of the set wherever that is as tight."""
+    def of(cls, design: Design, bounds: Bounds | None = None) -> Rows:
+        """With `bounds`, a row bears their name wherever they are tighter than the set."""
         names: list[str] = []
         name, sample = [], []
-        for kind, (limits, used) in enumerate(design.limited(samples)):
-            own, fixed = (
-                len(names) + np.tile(np.arange(len(limits)), (len(used), 1)),
-                design.sets[kind],
-            )
-            names += limits.names
-            for row, slot in enumerate(limits.slots[: limits.open]):
-                if bounds is not None and slot in fixed.slots:
-                    given, caps = (
-                        bounds.frame.sides(b, kind) for b in (bounds.tight, bounds.frame.caps)
-                    )
-                    side, channel = divmod(slot, len(limits.unit))
-                    own[(given >= caps)[side, used, channel], row] = len(names)
-                    names.append(fixed.names[fixed.slots.tolist().index(slot)])
-            name.append(own.ravel())
-            sample.append(np.repeat(used, len(limits)))
+        for limit in design.limits:
+            rows, own = limit.rows, np.tile(np.arange(len(limit.rows)), (len(limit.samples), 1))
+            if bounds is not None and limit.kind is not None:
+                frame, sides = bounds.frame, rows[rows < limit.set.sides]
+                tighter = np.hstack([*frame.sides(bounds.tight < frame.caps, limit.kind)])
+                tighter = tighter[limit.samples][:, sides] | np.isinf(limit.set.b[sides])
+                own[:, : len(sides)] += np.where(tighter, 0, len(sides))
+                own[:, len(sides) :] += len(sides)
+                first = [frame.names[limit.kind][row] for row in sides]
+            else:
+                first = []
+            name.append(len(names) + own.ravel())
+            sample.append(np.repeat(limit.samples, len(rows)))
+            names += first + [limit.set.names[row] for row in rows]
         return cls(names, np.concatenate(name), np.concatenate(sample))
 
     def earlier(self, inequalities: int) -> Array:
@@ -77,7 +75,11 @@ def cause(find: Callable[[Array], Array | None], rows: Rows, inequalities: int, 
     low, high = -1, int(rows.sample.max(initial=-1))
     found = conflict(high)
     if found is None:
-        return ": " + ", ".join(rows.names[:MOST_NAMED]) if rows.names else ""
+        return (
+            ": " + ", ".join(rows.names[k] for k in np.unique(rows.name)[:MOST_NAMED])
+            if len(rows.name)
+            else ""
+        )
     while low < high:
         middle = (low + high) // 2
         sooner = conflict(middle)

@@ -24,9 +24,10 @@ SOLVERS = ("osqp", "clarabel", "daqp")
 
 
 class Stage(NamedTuple):
-    """One of the solvers' programs, and its number of inequalities if it knows that."""
+    """A solver's program, its CVXPY problem, and its number of inequalities if it knows that."""
 
     program: Any
+    posed: Posed | None = None
     inequalities: int = 0
 
 
@@ -34,20 +35,20 @@ class Engine:
     """The hard problem, and the `lenient` one to turn to when that has no solution.
 
     There, soft output limits give way, and no limit is backed off from. `build(design, soft)`
-    compiles each. Unless it is `eager`, the lenient one waits for its first use.
+    compiles each. Unless it is `eager`, the lenient one waits for its first use. `latest` is the
+    one that was tried last.
     """
 
     def __init__(
         self,
         build: Callable[[Design, bool], Stage],
         design: Design,
-        samples: int,
         budget: Budget,
         *,
         eager: bool,
     ) -> None:
-        self.design, self._build, self._samples, self._budget = design, build, samples, budget
-        self.hard = build(design, False)
+        self.design, self._build, self._budget = design, build, budget
+        self.hard = self.latest = build(design, False)
         if eager:
             _ = self.lenient
 
@@ -66,6 +67,7 @@ class Engine:
         `first` is the number by which an error should call sample 0.
         """
         meter, limits = Meter(self._budget), None if bounds is None else bounds.tight
+        self.latest = self.hard
         try:
             return self.hard.program.solve(v, limits, meter), meter.iterations, False
         except Infeasible:
@@ -75,18 +77,19 @@ class Engine:
             if self.lenient is None:
                 raise
         if self.lenient is not None:
+            self.latest = self.lenient
             try:
                 answer = self.lenient.program.solve(v, limits, meter)
                 return answer, meter.iterations, self.design.softens
             except Infeasible:
                 pass
-        why, (program, inequalities) = "", self.lenient or self.hard
+        why, (program, _, inequalities) = "", self.latest
         if explain:
-            rows = Rows.of(self.design, self._samples, bounds)
+            rows = Rows.of(self.design, bounds)
             why = cause(
                 partial(program.conflict, v, limits), rows, max(inequalities, len(rows.name)), first
             )
-        if self.design.settled is not None:
+        if self.design.terminal_constraint is not None:
             why += ', if the plan is to end as terminal="steady" asks'
         raise InfeasibleError(
             f"No input satisfies all the hard limits{why}. Widen them, or start from a past "

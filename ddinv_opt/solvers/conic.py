@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,10 +47,56 @@ class Conic:
         )
 
 
+class Symbolic:
+    """Holds CVXPY expressions that never change, so that copies of the holder share them.
+
+    CVXPY's own deep copy renumbers the leaves, which would detach the parameters.
+    """
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        from cvxpy.lin_ops.lin_utils import get_id
+
+        return {**self.__dict__, "newest": get_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from cvxpy.lin_ops.lin_utils import ID_COUNTER
+
+        # In another process, CVXPY would otherwise hand out these expressions' ids again.
+        ID_COUNTER.count = max(ID_COUNTER.count, state.pop("newest") + 1)
+        self.__dict__.update(state)
+
+
+def substituted(item: Any, parts: Mapping[int, cp.Expression]) -> Any:
+    """Return an expression or a constraint with other parts in place of those with these ids."""
+    if isinstance(item, cp.Expression) and getattr(item, "id", None) in parts:
+        return parts[item.id]
+    args = [substituted(part, parts) for part in item.args]
+    return item if all(map(operator.is_, args, item.args)) else item.copy(args)
+
+
+def problem_data(problem: cp.Problem, enforce_dpp: bool) -> Any:
+    """Compile for Clarabel. What CVXPY would warn of is avoided: filters are not thread-safe."""
+    backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
+    ignore = not (enforce_dpp or problem.is_dpp())
+    return problem.get_problem_data(
+        cp.CLARABEL,
+        enforce_dpp=enforce_dpp,
+        ignore_dpp=ignore,
+        canon_backend=backend,
+        solver_opts={},
+    )
+
+
 def compile_problem(
-    problem: cp.Problem, variable: cp.Variable, parameters: Sequence[cp.Parameter]
+    problem: cp.Problem, wanted: Sequence[Any], parameters: Sequence[cp.Parameter]
 ) -> Conic | None:
     """Compile `problem`, for v the parameters end to end and then 1.
+
+    Each `wanted` expression that is no variable becomes one, and the caller splices in what it
+    stands for: CVXPY would take a hundred times a dense matrix's size in time.
 
     Return None if more than its vectors depends on them. The map is read from CVXPY's internals,
     so it is checked against CVXPY's own output for random parameter values.
@@ -58,25 +104,26 @@ def compile_problem(
     random, before = np.random.default_rng(0), [item.value for item in parameters]
     if any(isinstance(item, cp.CallbackParam) or item.is_complex() for item in parameters):
         return None
-    # An unused variable would be left out of the compiled problem.
-    whole = cp.Problem(
-        cp.Minimize(problem.objective.expr + 0 * cp.sum(variable)), problem.constraints
+    parts = {e.id: e if isinstance(e, cp.Variable) else cp.Variable(e.size) for e in wanted}
+    cost, *constraints = (
+        substituted(e, parts) for e in (problem.objective.expr, *problem.constraints)
     )
+    # An unused variable would be left out of the compiled problem.
+    variables = list(parts.values())
+    whole = cp.Problem(cp.Minimize(cost + 0 * cp.sum(variables[0])), constraints)
     try:
         for item in parameters:
             item.value = item.project(random.standard_normal(item.shape))
         v = np.append(flat_values(parameters), 1.0)
-        with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-            # CVXPY's advice on compile time is meant for problems that are compiled at every solve.
-            warnings.simplefilter("ignore", UserWarning)
-            data = whole.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
+        with np.errstate(invalid="ignore"):
+            data = problem_data(whole, enforce_dpp=True)[0]
     except cp.error.DPPError:
         return None
     finally:
         for item, value in zip(parameters, before, strict=True):
             item.value = value
     try:
-        conic = _read(data, variable, parameters)
+        conic = _read(data, variables, parameters)
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         return None
     if conic is None or not (
@@ -95,7 +142,7 @@ def flat_values(parameters: Sequence[cp.Parameter]) -> Array:
 
 
 def _read(
-    data: dict[str, Any], variable: cp.Variable, parameters: Sequence[cp.Parameter]
+    data: dict[str, Any], variables: Sequence[cp.Variable], parameters: Sequence[cp.Parameter]
 ) -> Conic | None:
     program, A = data["param_prob"], sp.csr_array(data["A"])
     rows, size = A.shape
@@ -121,7 +168,7 @@ def _read(
 
     if varies(program.A, size * rows) or ("P" in data and varies(program.P, size * size)):
         return None
-    wanted = program.var_id_to_col[variable.id] + np.arange(variable.size)
+    wanted = np.concatenate([program.var_id_to_col[x.id] + np.arange(x.size) for x in variables])
     P = sp.csc_array(data["P"]) if "P" in data else sp.csc_array((size, size))
     q_map, b_map = block(program.q, 0, size), block(program.A, size * rows, rows)
     dims = data["dims"]

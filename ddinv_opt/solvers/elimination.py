@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,10 @@ VANISHED = 1e-10
 
 @dataclass(frozen=True)
 class Span:
-    """The wanted variables are T g + S v for some g, and they cost |x - center @ v|^2_gram more.
-
-    `gram` covers the leading ones. These dense matrices never pass through CVXPY, which would
-    take a hundred times their size in time, and ten times in memory. S and `center` are sparse.
-    """
+    """The wanted variables are T g + S v for some g. S is sparse."""
 
     T: Array
     S: Any
-    gram: Array | None = None
-    center: Any = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +44,36 @@ class DenseQP:
     live: int
     source: Array
     scale: float
+
+
+def spliced(conic: Conic, T: Array, S: Any, outputs: Any) -> tuple[Conic, Span, Any]:
+    """Put in that the wanted variables are [T g + S v, g], where equalities fix g's first entries.
+
+    Those entries leave the problem, and `outputs`, which acts on [wanted variables, v].
+    """
+    signals, g = np.split(conic.wanted, [len(T)])
+    fixing = sp.coo_array(conic.A[:, g])
+    fixing.eliminate_zeros()
+    order, count = np.argsort(fixing.col), fixing.nnz
+    fixed = sp.diags_array(1 / fixing.data[order], format="csr") @ conic.b_map[fixing.row[order]]
+    rows, kept = (
+        np.setdiff1d(np.arange(n), gone)
+        for n, gone in zip(conic.A.shape, (fixing.row, g), strict=True)
+    )
+    rest = replace(
+        conic,
+        P=conic.P[kept][:, kept],
+        A=conic.A[rows][:, kept],
+        q_map=conic.q_map[kept],
+        b_map=conic.b_map[rows],
+        limit_map=conic.limit_map[rows],
+        equalities=conic.equalities - count,
+        wanted=np.searchsorted(kept, signals),
+    )
+    ends = pairwise([0, len(T), len(T) + count, len(conic.wanted), None])
+    on_x, on_fixed, on_free, on_v = (outputs[:, start:stop] for start, stop in ends)
+    span = Span(np.ascontiguousarray(T[:, count:]), S + _sparse_product(T[:, :count], fixed))
+    return rest, span, sp.hstack([on_x, on_free, on_v + on_fixed @ fixed], format="csr")
 
 
 def eliminate(conic: Conic, span: Span, outputs: Any) -> DenseQP:
@@ -75,11 +100,6 @@ def eliminate(conic: Conic, span: Span, outputs: Any) -> DenseQP:
         T = T @ (N.toarray() if N.nnz > 0.05 * np.prod(N.shape) else N)
 
     H, F = _curvature(conic.P, T), (conic.P @ S + conic.q_map).T @ T
-    if span.gram is not None:
-        covered = len(span.gram)
-        pull = 2 * span.gram @ T[:covered]
-        H += T[:covered].T @ pull
-        F += (S[:covered] - span.center).T @ pull
     size = max(H.max(initial=0.0), 0.0) or np.abs(F).max(initial=0.0) or 1.0
     H += H.T
     H /= 2 * size
@@ -113,15 +133,11 @@ def spanned(conic: Conic, span: Span) -> Conic:
     """Return the sparse problem with g among its variables. It is wanted after the others."""
     (wanted, free), size = span.T.shape, conic.A.shape[1]
     pick = sp.eye_array(size, format="csr")[conic.wanted]
-    P, q = conic.P, conic.q_map
-    if span.gram is not None:
-        lead, gram = pick[: len(span.gram)], sp.csr_array(2 * span.gram)
-        P, q = P + lead.T @ gram @ lead, q - lead.T @ gram @ span.center
     return replace(
         conic,
-        P=sp.block_diag([P, sp.csr_array((free, free))], format="csc"),
+        P=sp.block_diag([conic.P, sp.csr_array((free, free))], format="csc"),
         A=sp.block_array([[pick, sp.csr_array(-span.T)], [conic.A, None]], format="csr"),
-        q_map=sp.vstack([q, sp.csr_array((free, q.shape[1]))], format="csr"),
+        q_map=sp.vstack([conic.q_map, sp.csr_array((free, span.S.shape[1]))], format="csr"),
         b_map=sp.vstack([span.S, conic.b_map], format="csr"),
         limit_map=sp.vstack(
             [sp.csr_array((wanted, conic.limit_map.shape[1])), conic.limit_map], format="csr"

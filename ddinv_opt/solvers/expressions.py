@@ -30,6 +30,10 @@ class Affine:
     def variable(cls, size: int, after: int = 0) -> Affine:
         return cls(sp.eye_array(size, after + size, k=after, format="csr"), np.zeros(size))
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
     def __rmatmul__(self, left: Any) -> Affine:
         return Affine(sp.csr_array(left) @ self.matrix, left @ self.constant)
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -11,34 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from .clarabel_adapter import MAX_ITERATIONS, TOLERANCE
+from .conic import Symbolic, problem_data
 from .interior import ACCEPTED, FAR
 from .outcomes import Answer, Infeasible, Meter, answered, unsolved
 
 
-class Symbolic:
-    """Holds CVXPY expressions that never change, so that copies of the holder share them.
-
-    CVXPY's own deep copy renumbers the leaves, which would detach the parameters.
-    """
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        from cvxpy.lin_ops.lin_utils import get_id
-
-        return {**self.__dict__, "newest": get_id()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        from cvxpy.lin_ops.lin_utils import ID_COUNTER
-
-        # In another process, CVXPY would otherwise hand out these expressions' ids again.
-        ID_COUNTER.count = max(ID_COUNTER.count, state.pop("newest") + 1)
-        self.__dict__.update(state)
-
-
 class Posed(Symbolic):
-    """A CVXPY problem, the expression `wanted` from it, and the parameters that are ours to set.
+    """A CVXPY problem, the expressions `wanted` from it, and the parameters that are ours to set.
 
     Those are the limits, if any, and then `to_parameters @ v`.
     """
@@ -46,7 +24,7 @@ class Posed(Symbolic):
     def __init__(
         self,
         problem: cp.Problem,
-        wanted: cp.Expression,
+        wanted: Sequence[cp.Expression],
         parameters: Sequence[cp.Parameter],
         to_parameters: Any,
     ) -> None:
@@ -84,18 +62,18 @@ class PlainProgram:
         options["max_iter"] = meter.allow(MAX_ITERATIONS)
         options["time_limit"] = meter.budget.seconds or np.inf
         try:
-            with warnings.catch_warnings():
-                # CVXPY only warns of an unfinished solve. Here it is an error, below.
-                warnings.simplefilter("ignore", UserWarning)
-                problem.solve(solver=cp.CLARABEL, **options)
+            # These are the steps of `problem.solve`, but for its warning of an unfinished solve.
+            data, chain, inverse = problem_data(problem, enforce_dpp=False)
+            found = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
         except (cp.SolverError, cp.error.ParameterError) as error:
             raise unsolved(str(error)) from None
-        meter.iterations += problem.solver_stats.num_iters or 0
-        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        meter.iterations += found.attr.get("num_iters") or 0
+        if found.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise Infeasible
-        if problem.status != cp.OPTIMAL:
-            raise unsolved(f"CVXPY ended with status {problem.status}")
-        x = np.asarray(posed.wanted.value)
+        if found.status != cp.OPTIMAL:
+            raise unsolved(f"CVXPY ended with status {found.status}")
+        problem.unpack(found)
+        x = np.concatenate([item.value for item in posed.wanted])
         worst = max((np.max(item.violation()) for item in problem.constraints), default=0.0)
         if not worst <= ACCEPTED * (1 + np.abs(x).max()):
             raise unsolved(f"a constraint is broken by {worst:.1e}")
@@ -105,10 +83,3 @@ class PlainProgram:
     def conflict(self, v: Array, limits: Array | None, allowed: Array) -> Array | None:
         """This route cannot tell which inequalities conflict."""
         return None
-
-
-def substituted(item: Any, leaves: Mapping[int, cp.Expression]) -> Any:
-    """Return an expression or a constraint with other leaves in place of those with these ids."""
-    if isinstance(item, cp.Variable | cp.Parameter):
-        return leaves.get(item.id, item)
-    return item.copy([substituted(part, leaves) for part in item.args]) if item.args else item

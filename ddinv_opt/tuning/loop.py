@@ -1,4 +1,4 @@
-"""The bandwidth of the offset estimate and the charge on moves, chosen from the loop itself.
+"""The bandwidth of the offset estimate and the move suppression, chosen from the loop itself.
 
 The loop is as fast as two demands allow: it must stand a plant that has changed, and sensor noise
 must hardly move the actuators. The bandwidth gives way first, since it costs no tracking.
@@ -11,15 +11,16 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array, root
+from ..arrays import root
 from ..feedback.margins import Loop, Observer, Spectrum
 from ..feedback.memory import Memory
 from ..feedback.targets import SteadyInput
 from ..model.dynamics import radius
 from ..problem.design import Design
 from ..qp.law import Law, Regulator
-from .suppression import chargeable, room
-from .tradeoff import Task
+from .suppression import adjustable_inputs, room
+from .terminal import with_terminal_cost
+from .tradeoff import StepTask
 
 # The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
 # They are half as wide again as the changes under which the loop should still settle well.
@@ -38,20 +39,19 @@ EXACT_BANDWIDTH = 0.15
 # plant that rises within a few samples, an estimate that takes ten is still quick enough.
 SLOWEST = 0.5
 QUICK_ENOUGH = 0.1
-# Factors on the charge. The first few are for calm. The rest are spent on margins, and on calm only
+# Factors on the suppression. The first few are for calm. The rest go to margins, and to calm only
 # while the loop still settles within the plant's rise time, as an oversampled one does.
 FACTORS = 3.0 ** np.arange(9)
 FOR_CALM = 3
 # Each of them must lower the logarithm of the harm that a load does by this much.
-CHARGE_REGRET = 0.2
+STEP_REGRET = 0.2
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """A design with its charge, the final cost, the steady target and the law that go with it."""
+    """A design with the steady target and the law that go with it."""
 
     design: Design
-    ending: Array | None
     steady: SteadyInput | None
     law: Law
     bandwidth: float | None = None
@@ -63,24 +63,22 @@ class Tuning:
 
 def tune(
     design: Design,
-    samples: int,
     offset_free: bool,
     feedthrough: bool,
     bandwidth: float | None,
     fixed: bool,
 ) -> Tuning:
-    """Choose what the caller has not. A `fixed` problem cannot take another charge or ending."""
-    model, regulator = design.model, Regulator(design, samples)
-    charge = np.diag(design.charge)
+    """Choose what the caller has not. A `fixed` problem cannot take other costs."""
+    model, regulator = design.model, Regulator(design)
+    suppression = np.diag(design.suppression)
 
     def regulated(factor: float) -> Tuning:
-        own = design if factor == 1 else replace(design, charge=np.diag(factor * charge))
-        ending = regulator.ending(own.charge) if offset_free and not fixed else None
-        pulls = offset_free and (ending is not None or design.weights.input.any())
-        steady = SteadyInput(own, ending) if pulls else None
-        return Tuning(own, ending, steady, regulator.law(own.charge, ending), bandwidth)
+        own = design if factor == 1 else replace(design, suppression=factor * design.suppression)
+        own = with_terminal_cost(own, regulator) if offset_free and not fixed else own
+        pulls = offset_free and (own.terminal_cost is not None or design.weights.input.any())
+        return Tuning(own, SteadyInput(own) if pulls else None, regulator.law(own), bandwidth)
 
-    adjustable = not fixed and bool(np.any(charge * chargeable(design)))
+    adjustable = not fixed and bool(np.any(suppression * adjustable_inputs(design)))
     if not adjustable and (bandwidth is not None or not offset_free):
         return regulated(1)
     demands = _Demands(design)
@@ -96,7 +94,7 @@ def tune(
         risk, unrest = (max(value, 1.0) for value in demands.of(loop))
         # Safety comes first, then calm. Among loops that have both, loads should do least harm.
         regret = 100 * np.log(risk) + 10 * np.log(unrest) + 10 * (risk * unrest > 1)
-        regret += np.log(demands.harm(loop)) * offset_free + CHARGE_REGRET * step
+        regret += np.log(demands.harm(loop)) * offset_free + STEP_REGRET * step
         tried.append((regret, replace(tuning, bandwidth=speed)))
         return risk, unrest
 
@@ -125,12 +123,12 @@ class _Demands:
     def __init__(self, design: Design) -> None:
         model, self._chosen, self._room = design.model, design.chosen, room(design)
         self.spectrum = Spectrum(model, 1)
-        self.rise = Task(model, design.weights, design.chosen, self._room).rise
+        self.rise = StepTask(model, design.weights, design.chosen, self._room).rise
         omega = self.spectrum.omega
         self._delays = np.array(
             [DELAY_SHARE * model.delay, max(DELAY_SHARE * model.delay, LEAST_DELAY)]
         )
-        # An unstable plant sets its own least bandwidth, and no charge buys it margins.
+        # An unstable plant sets its own least bandwidth, and no suppression buys it margins.
         self.attainable = radius(model.dynamics.A) < 1.001
         waves = np.exp(-1j * np.outer(omega, np.arange(model.errors.shape[1])))
         self._errors = np.tensordot(waves, model.errors[:8] * self.attainable, (1, 1))

@@ -1,15 +1,18 @@
-"""The safe ending: every plan stops in a steady state, which the next plan can simply extend."""
+"""How a plan ends: the terminal cost, the terminal constraint, and the samples left to settle."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
 
-from ..arrays import Array, require_choice
+from ..arrays import Array, require_choice, root
 from ..errors import DataError
 from ..model.dynamics import powers, radius
+from ..model.model import Model
 from ..problem.design import Design
+from ..qp.law import LEAST_WEIGHT, Regulator
 
 # Beside the strongest, a direction of the state that is this weak is round-off.
 UNSEEN = 1e-9
@@ -18,24 +21,73 @@ RESPONSE = 100
 # A plan that brakes at the last moment leaves the next one a single feasible point, which round-off
 # can destroy. With each sample this much further inside, in logged spreads, there is room.
 BACKOFF = 1e-8
+# The terminal cost is worth adding once the loop decays at less than this share of the best rate,
+# and more slowly than QUICK per sample.
+SLOW_SHARE = 0.5
+QUICK = 0.9
+# The reference is held for this many of the plant's slowest time constants, within these bounds.
+SETTLING_CONSTANTS = 6
+SETTLE_RANGE = (20, 500)
 
 
-def with_terminal(design: Design, terminal: str | None, samples: int) -> Design:
-    """Return the design whose plans of `samples` samples end as `terminal` says."""
+def settling_samples(model: Model) -> int:
+    """Return for how long a plan holds its last row, so that its end does not sag."""
+    # An unstable pole or zero sets a time constant too: the one with which a plan looks ahead.
+    sizes = np.abs(np.append(np.linalg.eigvals(model.dynamics.A), model.zeros))
+    slowest = np.abs(np.log(sizes[sizes > 0])).min(initial=np.inf)
+    return model.delay + int(np.clip(SETTLING_CONSTANTS / max(slowest, 1e-9), *SETTLE_RANGE))
+
+
+def with_terminal_cost(design: Design, regulator: Regulator) -> Design:
+    """Return the design that pays for the infinite remainder, if its loop is slow without that.
+
+    With an unstable zero and no input weight, each plan would track exactly and put off the growing
+    input for later.
+    """
+    own = regulator.law(design).radius
+    if own < QUICK or design.terminal_constraint is not None:
+        return design
+    dyn, m = design.model.dynamics, design.model.m
+    n, pick = dyn.n + m, np.eye(m)[:, design.chosen]
+    A, B = block_diag(dyn.A, np.zeros((m, m))), np.vstack([dyn.B @ pick, pick])
+    u, y = np.hstack([np.zeros((m, n)), pick]), np.hstack([dyn.C, 0 * dyn.D, dyn.D @ pick])
+    values = {"u": u, "y": y, "u_past": np.eye(m, u.shape[1], dyn.n)}
+    stage = LEAST_WEIGHT * u.T @ u
+    for cost in design.over(design.samples + 1).costs:
+        if cost.samples is not None and cost.samples[0] == 0:
+            signal = replace(cost.signal, target=None).flat(values)
+            stage += signal.T @ cost.weight @ signal / design.size
+    stage = (stage + stage.T) / 2
+    try:
+        P = design.size * solve_discrete_are(A, B, stage[:n, :n], stage[n:, n:], s=stage[:n, n:])
+    except (np.linalg.LinAlgError, ValueError):
+        return design
+    factor = root(P + 1e-12 * np.abs(P).max() * np.eye(n))
+    ended = replace(design, terminal_cost=np.pad(factor, ((0, n - len(factor)), (0, 0))))
+    best = regulator.law(ended).radius
+    return ended if best < 1 and 1 - own < SLOW_SHARE * (1 - best) else design
+
+
+def with_terminal(design: Design, terminal: str | None) -> Design:
+    """Return the design whose plans stop in a steady state, which the next plan can extend."""
     require_choice(terminal, "terminal", (None, "steady"))
     if terminal is None:
         return design
-    if not design.constrain_tail:
+    if not design.options.constrain_tail:
         raise DataError('terminal="steady" ends within the limits, so leave constrain_tail=True.')
-    design.actuators.require_standstill('terminal="steady"')
+    design.require_standstill('terminal="steady"')
+    if design.depth > 1:
+        # The higher differences have stopped too only once the last inputs are all the same.
+        starts = np.arange(design.samples) if design.starts is None else design.starts
+        design = replace(design, starts=starts[starts <= design.samples - design.depth])
     rows = _directions(design)
-    moves, needed = samples - len(design.holding(samples)), len(rows) // len(design.chosen) + 1
+    moves, needed = design.samples - len(design.holding), len(rows) // len(design.chosen) + 1
     if moves < needed:
         raise DataError(
             f'terminal="steady" needs {needed} moves or more to take this plant from one steady '
             f"state to another, and there are {moves}. Lengthen the horizon, or give more moves."
         )
-    return replace(design, settled=rows, backoff=BACKOFF)
+    return replace(design, terminal_constraint=rows, backoff=BACKOFF)
 
 
 def _directions(design: Design) -> Array:

@@ -1,6 +1,6 @@
-"""The largest charge on moves that costs only a sliver of tracking.
+"""The largest move suppression that gives up only a little tracking.
 
-The optimum under limits rings between them to gain the last percent. How much charge ends that is
+The optimum under limits rings between them to gain the last percent. The weight that ends that is
 found by trying: on a small model of the task, with the input held over blocks of samples.
 """
 
@@ -16,7 +16,7 @@ from ..problem.weights import Weights
 from ..solvers.distance import nearest
 
 # The share of squared error that is given up: 1.5% of the RMS error.
-SLIVER = 0.03
+GIVEN_UP = 0.03
 # Below this variance of the noise, 80 dB, the share fades: data that are only rounded are exact.
 FAINT = 1e-8
 # Blocks in a task, and in the time that the plant takes for a usual step.
@@ -27,12 +27,12 @@ USUAL_STEP = 0.1
 LONGEST_RISE = 4000
 # A task in which the free response grows more than this cannot be solved without feedback.
 MOST_GROWTH = 1e3
-# Charges are searched between these multiples of the task's own scale, halving the range each time.
+# Weights are searched between these multiples of the task's own scale, halving the range each time.
 RANGE = (1e-7, 1e1)
 HALVINGS = 6
 
 
-class Task:
+class StepTask:
     """A stretch of tracking, scaled. Each chosen input has a `room` to move in."""
 
     def __init__(self, model: Model, weights: Weights, chosen: Array, room: Array) -> None:
@@ -51,7 +51,7 @@ class Task:
         self.samples = late + self._blocks * self._block
         self._inputs = self._usual / np.maximum(sizes.max(axis=0), 1e-300) * room
         self._peaks = sizes.argmax(axis=0)
-        # Each input's charge goes with the square of its effect over the rise.
+        # Each input's suppression goes with the square of its effect over the rise.
         effect = sizes[: late + self.rise + 1].max(axis=0) / room
         self.shape = np.maximum(effect, 0.1 * effect.max()) ** 2
 
@@ -62,8 +62,8 @@ class Task:
         later = np.arange(self.samples) >= (self.samples + self._late) // 2
         return np.outer(later, self._inputs * signs @ ends)
 
-    def charge(self, wanted: Array, lower: Array, upper: Array) -> Array:
-        """Return a charge per chosen input, for moves within bounds that must add `wanted`."""
+    def suppression(self, wanted: Array, lower: Array, upper: Array) -> Array:
+        """Return a weight per chosen input, for moves within bounds that must add `wanted`."""
         block, blocks, m = self._block, self._blocks, len(self._chosen)
         if blocks < 4 or not self.shape.any():
             return np.zeros(m)
@@ -89,7 +89,7 @@ class Task:
 
         low, high = RANGE
         noise = np.diag(self._model.dynamics.noise).max()
-        allowed = (1 + SLIVER * min(noise / FAINT, 1.0)) * cost(low)
+        allowed = (1 + GIVEN_UP * min(noise / FAINT, 1.0)) * cost(low)
         for _ in range(HALVINGS):
             middle = float(np.sqrt(low * high))
             low, high = (middle, high) if cost(middle) <= allowed else (low, middle)

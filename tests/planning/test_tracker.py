@@ -275,3 +275,13 @@ def test_a_window_that_the_plant_cannot_produce_is_projected_and_reported():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(dd.DataError, match=message):
         call(exact("four_tank"))
+
+
+@pytest.mark.parametrize(("level", "status"), [(0.0, "optimal"), (0.9, "softened")])
+def test_the_problem_is_the_one_that_the_latest_plan_solved(level, status):
+    limits = {"input_set": dd.Box(-1, 1), "output_set": dd.Box(-0.5, 0.5), "input_weight": 0.01}
+    tracker = dd.Tracker(exact("four_tank"), 10, **limits)
+    plan = tracker.solve([0.3, 0.2], *tracker.behavior.settled(y=level))
+    tracker.problem.solve(solver="CLARABEL")
+    assert plan.status == status
+    np.testing.assert_allclose(tracker.problem.var_dict["g"].value, plan.g, atol=1e-3)

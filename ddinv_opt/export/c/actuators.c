@@ -1,10 +1,12 @@
 /* ---- The limits on one sample's inputs. A set has a row per channel, then its polytope. ---- */
 
+enum { Before = DEPTH * CHOSEN }; /* Values in the inputs on which differences look back. */
+
 static int withinRows(const real *limit, int rows, const real *before, const real *u)
 {
-    real signals[2 * CHOSEN];
-    copy(signals, before, CHOSEN);
-    copy(signals + CHOSEN, u, CHOSEN);
+    real signals[Before + CHOSEN];
+    copy(signals, before, Before);
+    copy(signals + Before, u, CHOSEN);
     for (int row = 0; row < rows; row++) {
         real value = rowTimes(&nearby.rows, row, signals);
         real slack = 4 * TIGHT * (1 + magnitude(value));
@@ -14,23 +16,24 @@ static int withinRows(const real *limit, int rows, const real *before, const rea
 }
 
 /* Sets u to the input nearest to `point` that satisfies the rows: those on the level, and then any
- * on the change from `before`. Returns 0 if there is none. */
+ * on the differences from `before`. Returns 0 if there is none. */
 static int nearest(name_work *work, const real *limit, int rows, const real *before,
                    const real *point, real *u)
 {
-    real offset[2 * CHOSEN] = {0};
-    Solver s = solverFor(&nearby, work, point, offset, limit, rows, 2 * CHOSEN);
+    real offset[Before + CHOSEN] = {0};
+    Solver s = solverFor(&nearby, work, point, offset, limit, rows, Before + CHOSEN);
 
-    copy(offset, before, CHOSEN);
+    copy(offset, before, Before);
     /* From an absurd point, round-off may be larger than the set. */
-    if (solve(&s, 0, 0) != Solved || !withinRows(limit, LEVELROWS, before, work->signals + CHOSEN))
+    if (solve(&s, 0, 0) != Solved || !withinRows(limit, LEVELROWS, before, work->signals + Before))
         return 0;
-    copy(u, work->signals + CHOSEN, CHOSEN);
+    copy(u, work->signals + Before, CHOSEN);
     return 1;
 }
 
 /* Sets u to the point of the input set that is nearest to `point`. This cannot fail. */
 static void intoSet(name_work *work, const real *point, real *u)
 {
-    if (!nearest(work, setLimits, LEVELROWS, point, point, u)) copy(u, inside, CHOSEN);
+    const real none[Before + 1] = {0};
+    if (!nearest(work, setLimits, LEVELROWS, none, point, u)) copy(u, inside, CHOSEN);
 }

@@ -1,11 +1,11 @@
 /* ---- The controller. ----
  *
  * At sample k its memory is [u_past, y_past, y(k), u(k), estimate, 1]. The plan's signals are
- * u(k-1), the chosen inputs at each move, and the outputs. Its rows limit the inputs, their changes
- * and the outputs, in that order.
+ * the DEPTH inputs before it, the chosen inputs at each move, and the outputs. Its rows are those
+ * of its SETS: on the inputs, on their differences by rising order, and on the outputs.
  */
 
-enum { Level, Rate, Output, Kinds };
+enum { Level, Rate, Output = SETS - 1 };
 enum {
     PastY = NAME_PAST * NAME_INPUTS,
     NowY = PastY + NAME_PAST * NAME_OUTPUTS,
@@ -14,14 +14,12 @@ enum {
     LastU = PastY - NAME_INPUTS,
     LastY = NowY - NAME_OUTPUTS,
     Given = NAME_OUTPUTS + CHOSEN + NAME_KNOWN, /* A row of reference, wanted and known inputs. */
-    InputSignals = (1 + MOVES) * CHOSEN,
-    FirstRate = LIMITED * LEVELROWS,
-    FirstOutput = FirstRate + LIMITED * RATEROWS
+    InputSignals = Before + MOVES * CHOSEN
 };
 
-static const int rowsOf[Kinds] = {LEVELROWS, RATEROWS, OUTPUTROWS};
-static const int setOf[Kinds] = {0, 2 * LEVELROWS, 2 * (LEVELROWS + RATEROWS)};
-static const int widthOf[Kinds] = {CHOSEN, CHOSEN, NAME_OUTPUTS};
+static int rowsOf(int kind) { return rowsBefore[kind + 1] - rowsBefore[kind]; }
+
+static int widthOf(int kind) { return kind == Output ? NAME_OUTPUTS : CHOSEN; }
 
 /* ---- The caller's signals. ---- */
 
@@ -38,7 +36,7 @@ static int hasAny(const name_bounds *bounds) { return bounds->lower || bounds->u
 /* Returns entry j of row k of one side of some bounds, or else `none`. */
 static real boundAt(const real *side, int rows, int kind, int k, int j, real none)
 {
-    return side ? rowAt(side, rows, widthOf[kind], k)[j] : none;
+    return side ? rowAt(side, rows, widthOf(kind), k)[j] : none;
 }
 
 static real scaledBound(real value, int kind, int j)
@@ -50,7 +48,7 @@ static real scaledBound(real value, int kind, int j)
 static int areGood(const name_bounds *bounds, int kind)
 {
     for (int k = 0; hasAny(bounds) && k < rowsUsed(bounds->rows); k++)
-        for (int j = 0; j < widthOf[kind]; j++) {
+        for (int j = 0; j < widthOf(kind); j++) {
             real lower = boundAt(bounds->lower, bounds->rows, kind, k, j, -FAR);
             real upper = boundAt(bounds->upper, bounds->rows, kind, k, j, FAR);
             if (!(lower <= upper && scaledBound(lower, kind, j) < LARGEST &&
@@ -63,7 +61,7 @@ static int areGood(const name_bounds *bounds, int kind)
 /* Tightens the limits of one sample's rows by the bounds at sample k. */
 static void tighten(real *limit, const name_bounds *bounds, int kind, int k)
 {
-    for (int j = 0; hasAny(bounds) && j < widthOf[kind]; j++) {
+    for (int j = 0; hasAny(bounds) && j < widthOf(kind); j++) {
         real upper = scaledBound(boundAt(bounds->upper, bounds->rows, kind, k, j, FAR), kind, j);
         real lower = scaledBound(boundAt(bounds->lower, bounds->rows, kind, k, j, -FAR), kind, j);
         if (upper < LARGEST && upper < limit[2 * j]) limit[2 * j] = upper;
@@ -73,7 +71,7 @@ static void tighten(real *limit, const name_bounds *bounds, int kind, int k)
 
 static void limitsAt(real *limit, const name_bounds *bounds, int kind, int k)
 {
-    for (int c = 0; c < 2 * rowsOf[kind]; c++) limit[c] = setLimits[setOf[kind] + c];
+    for (int c = 0; c < 2 * rowsOf(kind); c++) limit[c] = setLimits[2 * rowsBefore[kind] + c];
     tighten(limit, bounds + kind, kind, k);
 }
 
@@ -131,6 +129,12 @@ static int remember(name_state *state, const name_inputs *in)
     }
     state->fresh = 0;
     return good;
+}
+
+static void recentInputs(const real *memory, real *before)
+{
+    for (int j = 0; j < Before; j++)
+        before[j] = memory[PastY - (DEPTH - j / CHOSEN) * NAME_INPUTS + chosen[j % CHOSEN]];
 }
 
 /* Says whether the past is steady to within the noise. */
@@ -200,7 +204,7 @@ static int pose(name_state *state, const name_inputs *in, const name_bounds *bou
         addTo(origin, feature, originByFeature + j * VARIABLES, VARIABLES);
         addTo(state->offset, feature, offsetByFeature + j * NAME_SIGNALS, signals);
     }
-    for (int j = 0; j < CHOSEN; j++) state->offset[j] = state->memory[LastU + chosen[j]];
+    recentInputs(state->memory, state->offset);
     multiply(&steadyByMemory, state->memory, common);
 
     for (int j = 0; j < 5; j++) rows = rowsUsed(lengths[j]) > rows ? rowsUsed(lengths[j]) : rows;
@@ -230,20 +234,19 @@ static int pose(name_state *state, const name_inputs *in, const name_bounds *bou
 static void setRows(real *limit, const name_bounds *bounds, int rows, real backoff)
 {
     const real *end = limit + 2 * rows;
-    for (int kind = Level; limit < end; kind++)
-        for (int i = 0; i < (kind == Output ? NAME_SAMPLES : LIMITED); i++) {
-            int k = kind == Output ? i : moveAt[i];
+    for (int kind = Level, i = 0; limit < end; kind++, i++)
+        for (int k; (k = limitedAt[i]) < NAME_SAMPLES; i++) {
             limitsAt(limit, bounds, kind, k);
             for (int later = k + 1; kind == Level && later < moveAt[i + 1]; later++)
                 tighten(limit, bounds + Level, Level, later);
-            for (int c = 0; c < 2 * rowsOf[kind]; c++) *limit++ -= backoff * (real)k;
+            for (int c = 0; c < 2 * rowsOf(kind); c++) *limit++ -= backoff * (real)k;
         }
 }
 
 /* Says whether the rate bounds let the inputs stand still wherever a block holds them. */
 static int mayHold(const name_bounds *bounds)
 {
-    real limit[2 * RATEROWS];
+    real limit[2 * INPUTROWS];
     for (int i = 0; hasAny(bounds + Rate) && i < MOVES; i++)
         for (int k = moveAt[i] + 1; k < moveAt[i + 1]; k++) {
             limitsAt(limit, bounds, Rate, k);
@@ -257,13 +260,13 @@ static int mayHold(const name_bounds *bounds)
  * it was. Unless the solver's state is `usable`, there are none. */
 static void keepGuess(name_state *state, const Solver *s, int usable)
 {
-    real *give = state->work.give;
+    real *slack = state->work.slack;
     const int count = usable ? s->count : 0;
 
-    if (s->rows > FirstOutput) {
-        for (int c = 2 * FirstOutput; c < 2 * NAME_ROWS; c++)
-            if (!usable || state->work.role[c] != Giving) give[c - 2 * FirstOutput] = 0;
-        copy(give, give + 2 * OUTPUTROWS, NAME_MOST_GIVING - 2 * OUTPUTROWS);
+    if (s->rows > FIRSTOUTPUT) {
+        for (int c = 2 * FIRSTOUTPUT; c < 2 * NAME_ROWS; c++)
+            if (!usable || state->work.role[c] != Giving) slack[c - 2 * FIRSTOUTPUT] = 0;
+        copy(slack, slack + 2 * OUTPUTROWS, NAME_MOST_GIVING - 2 * OUTPUTROWS);
     }
     state->guesses = 0;
     for (int j = 0; j < count; j++) {
@@ -278,7 +281,7 @@ static void keepGuess(name_state *state, const Solver *s, int usable)
 static name_status plan(name_state *state, const name_inputs *in, const name_bounds *bounds)
 {
     int outputs = OUTPUTSET || hasAny(bounds + Output), rates = RATESET || hasAny(bounds + Rate);
-    int rows = outputs ? NAME_ROWS : rates ? (int)FirstOutput : (int)FirstRate;
+    int rows = outputs ? NAME_ROWS : rates ? FIRSTOUTPUT : FIRSTRATE;
     int signals = outputs ? NAME_SIGNALS : (int)InputSignals, soft = SOFT && outputs, outcome;
     Solver s = solverFor(&tracking, &state->work, state->origin, state->offset, state->limit, rows,
                          signals);
@@ -298,13 +301,13 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
         int guesses = outcome == Infeasible ? state->guesses : 0;
         setRows(state->limit, bounds, rows, 0);
         state->rowsSet = 0;
-        if (soft) s.soft = 2 * FirstOutput;
-        else for (int c = 2 * FirstOutput; c < 2 * rows; c++) state->limit[c] += LOOSE;
+        if (soft) s.soft = 2 * FIRSTOUTPUT;
+        else for (int c = 2 * FIRSTOUTPUT; c < 2 * rows; c++) state->limit[c] += LOOSE;
         if (s.budget > 0) s.count = 0, outcome = solve(&s, state->guess, guesses);
     }
     state->iterations = NAME_MAX_ITERATIONS - s.budget;
     for (int c = s.soft; c < 2 * rows; c++)
-        if (state->work.role[c] == Giving && state->work.give[c - s.soft] > LOOSE)
+        if (state->work.role[c] == Giving && state->work.slack[c - s.soft] > LOOSE)
             status = NAME_SOFTENED;
     /* A solve that ran out of iterations goes on from here at the next step. */
     keepGuess(state, &s, outcome == Solved || s.budget <= 0);
@@ -314,37 +317,41 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
     for (int i = 0; i < MOVES; i++)
         for (int k = moveAt[i]; k < moveAt[i + 1]; k++)
             for (int j = 0; j < CHOSEN; j++)
-                state->ahead[k * CHOSEN + j] = state->work.signals[(1 + i) * CHOSEN + j];
+                state->ahead[k * CHOSEN + j] = state->work.signals[Before + i * CHOSEN + j];
     return status;
 }
 
-/* Moves u within the limits of sample k. If they clash, the level wins, and there the set. */
+/* Moves u within the limits of sample k. If they clash, those of the lowest order win, and among
+ * those on the level, the set. */
 static void mend(name_work *work, const name_bounds *bounds, int k, const real *before, real *u)
 {
-    real limit[2 * (LEVELROWS + RATEROWS)], held[CHOSEN];
+    const real *last = before + Before - CHOSEN;
+    real limit[2 * INPUTROWS], held[CHOSEN];
 
-    limitsAt(limit, bounds, Level, k);
-    limitsAt(limit + 2 * LEVELROWS, bounds, Rate, k);
-    for (int j = 0; j < 2 * (LEVELROWS + RATEROWS); j++)
+    for (int kind = Level; kind < Output; kind++)
+        limitsAt(limit + 2 * rowsBefore[kind], bounds, kind, k);
+    for (int j = 0; j < 2 * INPUTROWS; j++)
         if (limit[j] < -setLimits[j ^ 1]) limit[j] = -setLimits[j ^ 1];
     for (int j = 0; j < CHOSEN; j++) {
         u[j] = clipped(clipped(u[j], -LARGEST, LARGEST), -limit[2 * j + 1], limit[2 * j]);
-        held[j] = clipped(before[j], -limit[2 * j + 1], limit[2 * j]);
+        held[j] = clipped(last[j], -limit[2 * j + 1], limit[2 * j]);
     }
-    if (withinRows(limit, LEVELROWS + RATEROWS, before, u)) return;
-    if (nearest(work, limit, LEVELROWS + RATEROWS, before, u, u)) return;
-    if (nearest(work, limit, LEVELROWS, before, before, u)) return;
+    if (withinRows(limit, INPUTROWS, before, u)) return;
+    for (int kind = Output; kind > Level; kind--)
+        if (nearest(work, limit, rowsBefore[kind], before, kind > Rate ? u : last, u)) return;
     if (!nearest(work, limit, LEVELROWS, before, held, u)) intoSet(work, held, u);
 }
 
-/* Goes on with the last plan, or else holds the last input. */
-static void fallBack(name_state *state, const name_bounds *bounds, const real *last)
+/* Goes on with the last plan, or else holds the last input. `before` is used up. */
+static void fallBack(name_state *state, const name_bounds *bounds, real *before)
 {
-    real *u = state->ahead;
+    real *u = state->ahead, *last = before + Before - CHOSEN;
     for (int k = 0; k < NAME_SAMPLES; k++, u += CHOSEN) {
         if (!state->planned) copy(u, last, CHOSEN);
         else if (k + 1 < NAME_SAMPLES) copy(u, u + CHOSEN, CHOSEN);
-        mend(&state->work, bounds, k, k ? u - CHOSEN : last, u);
+        mend(&state->work, bounds, k, before, u);
+        copy(before, before + CHOSEN, Before - CHOSEN);
+        copy(last, u, CHOSEN);
     }
 }
 
@@ -391,18 +398,19 @@ void name_reset(name_state *state, const name_real *u_past, const name_real *y_p
 
 name_status name_step(name_state *state, const name_inputs *in, name_real *u)
 {
-    name_bounds bounds[Kinds] = {in->input_bounds, in->rate_bounds, in->output_bounds};
+    name_bounds bounds[SETS] = {in->input_bounds, in->rate_bounds};
     name_status status = NAME_BAD_ARGUMENT;
-    real last[CHOSEN];
+    real before[Before];
     int good = remember(state, in);
 
-    for (int kind = Level; kind < Kinds; kind++)
+    bounds[Output] = in->output_bounds;
+    for (int kind = Level; kind < SETS; kind++)
         if (!areGood(bounds + kind, kind)) good = 0, bounds[kind].lower = bounds[kind].upper = 0;
-    for (int j = 0; j < CHOSEN; j++) last[j] = state->memory[LastU + chosen[j]];
+    recentInputs(state->memory, before);
     state->iterations = 0;
     if (good) status = plan(state, in, bounds);
-    if (status > NAME_SOFTENED) fallBack(state, bounds, last);
-    else mend(&state->work, bounds, 0, last, state->ahead);
+    if (status > NAME_SOFTENED) fallBack(state, bounds, before);
+    else mend(&state->work, bounds, 0, before, state->ahead);
     state->planned = 1;
     deliver(state, in, bounds + Level, u);
     return status;

@@ -6,8 +6,8 @@
  * Throughout, w = origin - (the sum of each constraint's multiplier times its normal). The active
  * constraints hold with equality, and their normals A are kept as A A' = L D L'.
  *
- * A soft constraint holds while its multiplier is below PRICE. Beyond that it gives way, by GIVE
- * per unit. Those that give way stay out of the factors, which so need no more rows than w has
+ * A soft constraint holds while its multiplier is below its penalty. Beyond that it gives way, with
+ * a slack of SLACKRATE per unit. Those that give way stay out of the factors, which so need no more rows than w has
  * entries.
  */
 
@@ -213,10 +213,17 @@ static void leave(Solver *s, int j)
 
 /* ---- The iteration. ---- */
 
+static real penaltyOf(const Solver *s, int c) { return penalties[(c - s->soft) / 2 % OUTPUTROWS]; }
+
+static real givingMultiplier(const Solver *s, int c)
+{
+    return penaltyOf(s, c) + s->work->slack[c - s->soft] / SLACKRATE;
+}
+
 static void giveWay(Solver *s, int c)
 {
     s->work->role[c] = Giving;
-    s->work->give[c - s->soft] = 0;
+    s->work->slack[c - s->soft] = 0;
 }
 
 /* Puts w on the active constraints. Returns 0 if that made a multiplier wrong, and frees those. */
@@ -233,7 +240,7 @@ static int correct(Solver *s)
     for (int j = count - 1; j >= 0; j--) {
         int c = work->active[j];
         real multiplier = work->multipliers[j];
-        real kept = c >= s->soft && multiplier > PRICE ? PRICE : 0;
+        real kept = c >= s->soft && multiplier > penaltyOf(s, c) ? penaltyOf(s, c) : 0;
         if (multiplier >= 0 && !(kept > 0)) continue;
         addNormal(s->problem, c, multiplier - kept, work->w);
         leave(s, j);
@@ -265,8 +272,8 @@ static int inspect(Solver *s, int corrected, int *off)
                 real allowed = corrected ? looseTolerance(s, c) : tolerance(s, c);
                 *off |= !(magnitude(excess) <= allowed);
             } else if (work->role[c] == Giving) {
-                real give = work->give[c - s->soft], miss = magnitude(excess - give);
-                if (miss > worstGiving && miss > looseTolerance(s, c) + TIGHT * give)
+                real slack = work->slack[c - s->soft], miss = magnitude(excess - slack);
+                if (miss > worstGiving && miss > looseTolerance(s, c) + TIGHT * slack)
                     worstGiving = miss, giving = c;
             } else if (excess > worst) {
                 if (excess > (work->role[c] == Waived ? looseTolerance(s, c) : tolerance(s, c)))
@@ -284,7 +291,8 @@ static int firstToLeave(const Solver *s, real sign, real *length)
     int first = -1;
     for (int j = 0; j < s->count; j++) {
         real rate = sign * s->work->dual[j], room = s->work->multipliers[j];
-        if (rate < 0 && s->work->active[j] >= s->soft) rate = -rate, room = PRICE - room;
+        if (rate < 0 && s->work->active[j] >= s->soft)
+            rate = -rate, room = penaltyOf(s, s->work->active[j]) - room;
         if (rate > 0 && room < *length * rate) *length = room > 0 ? room / rate : 0, first = j;
     }
     return first;
@@ -295,12 +303,12 @@ static int meet(Solver *s, int c)
 {
     name_work *work = s->work;
     int giving = work->role[c] == Giving, fresh = !giving;
-    real multiplier = giving ? PRICE : 0, give = giving ? work->give[c - s->soft] : 0;
-    real sign = excessOf(s, c) > give ? 1 : -1;
+    real multiplier = giving ? penaltyOf(s, c) : 0, slack = giving ? work->slack[c - s->soft] : 0;
+    real sign = excessOf(s, c) > slack ? 1 : -1;
 
     for (work->role[c] = Free; s->budget > 0; fresh = 0, s->budget--) {
-        real left = split(s, c, 0), miss = sign * (excessOf(s, c) - give);
-        real yield = left + (giving ? GIVE : 0), full = FAR, own = FAR, length;
+        real left = split(s, c, 0), miss = sign * (excessOf(s, c) - slack);
+        real yield = left + (giving ? SLACKRATE : 0), full = FAR, own = FAR, length;
         int first;
 
         if (fresh && !(left > 0) && miss <= looseTolerance(s, c)) {
@@ -308,15 +316,15 @@ static int meet(Solver *s, int c)
             return Solved;
         }
         if (yield > 0) full = clipped(miss / yield, 0, FAR);
-        if (sign < 0) own = giving ? give / GIVE : multiplier;
-        else if (!giving && c >= s->soft) own = PRICE - multiplier;
+        if (sign < 0) own = giving ? slack / SLACKRATE : multiplier;
+        else if (!giving && c >= s->soft) own = penaltyOf(s, c) - multiplier;
         length = full < own ? full : own;
         first = firstToLeave(s, sign, &length);
         if (!(length < FAR)) return Infeasible;
 
         if (left > 0) addTo(work->w, -sign * length, work->step, s->problem->variables);
         addTo(work->multipliers, -sign * length, work->dual, s->count);
-        if (giving) give += sign * length * GIVE;
+        if (giving) slack += sign * length * SLACKRATE;
         else multiplier += sign * length;
 
         if (first >= 0) {
@@ -324,11 +332,11 @@ static int meet(Solver *s, int c)
             leave(s, first);
             if (rose) giveWay(s, other);
         } else if (full < own) {
-            if (giving) giveWay(s, c), work->give[c - s->soft] = give;
+            if (giving) giveWay(s, c), work->slack[c - s->soft] = slack;
             else enter(s, c, left, multiplier);
             return Solved;
         } else if (giving || sign > 0) {
-            giving = !giving, give = 0, multiplier = PRICE;
+            giving = !giving, slack = 0, multiplier = penaltyOf(s, c);
         } else {
             return Solved;
         }
@@ -347,7 +355,7 @@ static int stationary(Solver *s)
     subtractActive(s, work->multipliers, wanted);
     for (int j = 0; j < s->count; j++) size += work->multipliers[j] * p->norms[work->active[j] / 2];
     for (int c = s->soft; c < 2 * s->rows; c++) {
-        real multiplier = work->role[c] == Giving ? PRICE + work->give[c - s->soft] / GIVE : 0;
+        real multiplier = work->role[c] == Giving ? givingMultiplier(s, c) : 0;
         if (multiplier > 0) addNormal(p, c, -multiplier, wanted);
         size += multiplier * p->norms[c / 2];
     }
@@ -358,7 +366,7 @@ static int stationary(Solver *s)
 }
 
 /* Makes the guessed constraints active. The factors of the first `count` are there already, and
- * most of those usually stay. Soft constraints start from the workspace's `give`. */
+ * most of those usually stay. Soft constraints start from the workspace's `slack`. */
 static void activate(Solver *s, const int *guess, int guesses)
 {
     name_work *work = s->work;
@@ -379,9 +387,9 @@ static void activate(Solver *s, const int *guess, int guesses)
             if (left > 0) enter(s, guess[k], left, 0);
         }
     for (int c = s->soft; c < 2 * s->rows; c++)
-        if (work->give[c - s->soft] > 0 && work->role[c] == Free && s->limit[c] < LARGEST) {
+        if (work->slack[c - s->soft] > 0 && work->role[c] == Free && s->limit[c] < LARGEST) {
             work->role[c] = Giving;
-            addNormal(s->problem, c, -PRICE - work->give[c - s->soft] / GIVE, work->w);
+            addNormal(s->problem, c, -givingMultiplier(s, c), work->w);
         }
 }
 

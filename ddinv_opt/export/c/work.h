@@ -4,7 +4,7 @@ typedef struct {
     name_real column[NAME_MOST_VARIABLES], dual[NAME_MOST_VARIABLES];
     name_real multipliers[NAME_MOST_VARIABLES];
     name_real factors[NAME_MOST_VARIABLES * (NAME_MOST_VARIABLES + 1) / 2];
-    name_real signals[NAME_MOST_SIGNALS], give[NAME_MOST_GIVING];
+    name_real signals[NAME_MOST_SIGNALS], slack[NAME_MOST_GIVING];
     int kept, active[NAME_MOST_VARIABLES];
     unsigned char role[2 * NAME_MOST_ROWS];
 } name_work;

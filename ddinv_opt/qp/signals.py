@@ -1,0 +1,93 @@
+"""A plan's signals as dense matrices over g, and the layout of its parameters."""
+
+from __future__ import annotations
+
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..model.bases import Prediction, correction_size
+from ..problem.design import Design
+from ..problem.weights import fit_error_factor
+
+
+def signal_matrices(design: Design, matrices: Prediction) -> dict[str, Array]:
+    """Return each source that a term can use, over the columns [g, 1, correction, u(k-1)]."""
+    m = design.model.m
+    found = {
+        "u": matrices.U,
+        "y": matrices.Y,
+        "final": np.vstack([matrices.final_state, matrices.U[-m:]]),
+        "final_change": matrices.final_change,
+    }
+    found = {name: np.hstack([rows, np.zeros((len(rows), m))]) for name, rows in found.items()}
+    if design.cautious:
+        factor = fit_error_factor(design.model, design.weights, design.samples)
+        found["fit_error"] = factor @ found["u"]
+        found["fit_error"][:, -m:] = -factor.reshape(len(factor), -1, m).sum(axis=1)
+    return found
+
+
+class Layout:
+    """Where each part is in the flat parameters of a plan, which are in the user's units.
+
+    The correction and the goal are scaled. The vector may stop short, and is zero from there, or
+    go on with the values of the user's own parameters.
+    """
+
+    def __init__(self, design: Design) -> None:
+        model, samples, self.design = design.model, design.samples, design
+        sizes = [
+            1 + model.past * (model.m + model.p),
+            samples * model.p,
+            correction_size(model),
+            0 if design.terminal_cost is None else len(design.terminal_cost),
+            samples * model.m,
+            samples * len(design.known),
+        ]
+        parts, self.size = [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])], sum(sizes)
+        self.history, self.reference, self.correction, self.goal, self.wanted, self.known = parts
+        self.recent = slice(1 + (model.past - design.depth) * model.m, 1 + model.past * model.m)
+
+    def joined(self, history: Array, reference: Array, wanted: Array, known: Array) -> Array:
+        """Return the parameters for signals with a row per sample, and no correction."""
+        none = np.zeros(self.goal.stop - self.correction.start)
+        return np.concatenate([history, reference, none, wanted, known], axis=None)
+
+    def signals(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """Return the reference, the input reference and the known inputs, a row per sample."""
+        whole, rows = (
+            np.pad(parameters, (0, max(self.size - len(parameters), 0))),
+            self.design.samples,
+        )
+        known = whole[self.known].reshape(rows, len(self.design.known))
+        return whole[self.reference].reshape(rows, -1), whole[self.wanted].reshape(rows, -1), known
+
+    def maps(self, width: int) -> dict[str, Any]:
+        """Return the sparse map from `width` parameters to each scaled value that terms can use."""
+        model, known, every = (
+            self.design.model,
+            self.design.known,
+            sp.eye_array(width, format="csr"),
+        )
+        scaling = model.scaling
+
+        def scaled(part: slice, center: Array, unit: Array) -> Any:
+            center, unit = (np.resize(v, part.stop - part.start) for v in (center, unit))
+            rows = np.tile(np.arange(len(unit)), 2)
+            columns = np.append(np.arange(part.start, part.stop), np.zeros(len(unit), int))
+            entries = np.append(1 / unit, -center / unit)
+            return sp.csr_array((entries, (rows, columns)), shape=(len(unit), width))
+
+        return {
+            "window": sp.csr_array(model.to_coordinates) @ every[self.history],
+            "u_past": scaled(self.recent, scaling.u_center, scaling.u_unit),
+            "reference": scaled(self.reference, scaling.y_center, scaling.y_unit),
+            "correction": every[self.correction],
+            "goal": every[self.goal],
+            "input_reference": scaled(self.wanted, scaling.u_center, scaling.u_unit),
+            "known": scaled(self.known, scaling.u_center[known], scaling.u_unit[known]),
+        }
