@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
@@ -34,6 +36,9 @@ class InputEstimator:
     def __init__(self, behavior: Behavior, *, delay: int | None = None) -> None:
         self._behavior, self._model = behavior, model_of(behavior)
         self._lagged = LaggedInput(self._model, input_smoother, delay)
+
+    def __copy__(self) -> InputEstimator:
+        return copy.deepcopy(self)
 
     @property
     def delay(self) -> int:

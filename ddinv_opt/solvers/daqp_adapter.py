@@ -30,7 +30,7 @@ class Daqp:
         self._model.setup(*self._data)
         self._model.settings = {
             "primal_tol": 1e-12,
-            "iter_limit": budget.iterations or 10 * rows + 100,
+            "iter_limit": min(budget.iterations or 10 * rows + 100, np.iinfo(np.intc).max),
             "time_limit": budget.seconds or 0.0,
         }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import signal
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ TOLERANCE = 1e-3
 CHECK_EVERY = 10
 # OSQP takes 1e30 for infinity, and ignores an update that goes beyond it.
 LARGEST = 1e29
+# A solve swaps the process's handler of Ctrl-C for its own and back, so two must never overlap.
+_SOLVING = threading.Lock()
 
 
 class Osqp:
@@ -57,8 +60,10 @@ class Osqp:
         self._workspace.update(q=f, u=h)
         # Setting both iterates also clears whatever a failed solve left behind.
         self._workspace.warm_start(x=z, y=weights)
-        result = self._workspace.solve(raise_error=False)
-        if self._interrupted() or getattr(result.info, "status", "") == "interrupted":
+        with _SOLVING:
+            result = self._workspace.solve(raise_error=False)
+            interrupted = self._interrupted()
+        if interrupted or getattr(result.info, "status", "") == "interrupted":
             # OSQP has taken a Ctrl-C for itself. Hand it to the handler that it was meant for.
             signal.raise_signal(signal.SIGINT)
         meter.iterations += result.info.iter
