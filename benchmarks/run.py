@@ -13,6 +13,7 @@ from pathlib import Path
 SECTIONS = {
     "step": "speed",
     "sweep": "speed",
+    "release": "release",
     "bounds": "changing",
     "moves": "changing",
     "agreement": "board",
