@@ -16,6 +16,7 @@ FEATURES = {
     "box": (),
     "no input weight": ("unweighted",),
     "polytope and rate": ("polytope", "rate"),
+    "smooth": ("smooth", "rate", "terminal"),
     "soft outputs": ("outputs",),
     "bounds": ("bounds",),
     "moves": ("moves", "rate"),
@@ -69,6 +70,8 @@ class Loop:
             options["input_set"] &= dd.Polytope([np.ones(m), -np.arange(1, m + 1)], [0.8, 0.9])
         if "rate" in has:
             options["rate_set"] = dd.Box(-0.3, 0.4)
+        if "smooth" in has:
+            options["acceleration_set"] = dd.Box(-0.2, 0.25)
         if "outputs" in has or "wall" in has:
             options["output_set"] = dd.Box(-0.6 * self.reach, 0.7 * self.reach)
         if "moves" in has:

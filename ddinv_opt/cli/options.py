@@ -70,12 +70,12 @@ def box(lower: str | None, upper: str | None, prefix: str, count: int) -> Box:
         raise DataError(f"{prefix}min and {prefix}max: {error}") from None
 
 
-def rate_box(rate: str | None, count: int) -> Box | None:
+def rate_box(rate: str | None, count: int, flag: str = "--rate") -> Box | None:
     if rate is None:
         return None
-    size = numbers(rate, "--rate", count)
+    size = numbers(rate, flag, count)
     if (size < 0).any():
-        raise DataError(f"--rate is {rate!r}; give the largest change per sample, zero or more.")
+        raise DataError(f"{flag} is {rate!r}; give the largest change per sample, zero or more.")
     return Box(-size, size)
 
 

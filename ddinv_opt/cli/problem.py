@@ -35,6 +35,9 @@ class ProblemFlags:
     lower: opt.Lower = None
     upper: opt.Upper = None
     rate: opt.Rate = None
+    acceleration: Annotated[
+        str | None, values("--acceleration", "Largest change of that rate per sample.")
+    ] = None
     polytope: Annotated[Path | None, option(help=POLYTOPE_HELP, value="FILE", panel=LIMITS)] = None
     output_min: Annotated[str | None, values("--output-min", "Lowest output.")] = None
     output_max: Annotated[str | None, values("--output-max", "Highest output.")] = None
@@ -73,6 +76,7 @@ class ProblemFlags:
             "known_inputs": forecast,
             "input_set": opt.box(self.lower, self.upper, "--", m),
             "rate_set": opt.rate_box(self.rate, m),
+            "acceleration_set": opt.rate_box(self.acceleration, m, "--acceleration"),
             "output_set": opt.box(self.output_min, self.output_max, "--output-", p),
             "soft_outputs": not self.hard_outputs,
             "output_weight": opt.numbers(self.output_weight, "--output-weight", p),

@@ -42,6 +42,7 @@ def feedforward(
     rate_bounds: Pair | None = None,
     output_bounds: Pair | None = None,
     emphasis: ArrayLike | None = None,
+    acceleration_set: Box | Polytope | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -77,6 +78,7 @@ def feedforward(
         constrain_tail=constrain_tail,
         solver=solver,
         rate_set=rate_set,
+        acceleration_set=acceleration_set,
         output_set=output_set,
         soft_outputs=soft_outputs,
         terminal_weight=terminal_weight,

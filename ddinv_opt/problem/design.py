@@ -36,6 +36,7 @@ class Options:
 
     input_set: Box | Polytope | None = None
     rate_set: Box | Polytope | None = None
+    acceleration_set: Box | Polytope | None = None
     output_set: Box | Polytope | None = None
     output_weight: ArrayLike = 1.0
     input_weight: ArrayLike = 0.0
@@ -67,6 +68,7 @@ def terms_of(design: Design) -> list[Cost | Equality | Limit]:
         Equality(difference(u), np.eye(m)[design.chosen], design.holding),
         design.limit("input", u, given.input_set, INPUT),
         design.limit("rate", difference(u), given.rate_set, RATE),
+        design.limit("acceleration", difference(u, 2), given.acceleration_set),
         design.limit("output", y, given.output_set, OUTPUT),
     ]
     if design.cautious:

@@ -16,7 +16,7 @@ from plants import PLANTS, random_plant
 pytestmark = needs_gcc
 RIGS = dict(plants(8))
 # Each plant and each feature occurs; the benchmark "agreement" runs every pair.
-PAIRS = [(name, list(FEATURES)[k * 3 % len(FEATURES)]) for k, name in enumerate(RIGS)]
+PAIRS = [(name, list(FEATURES)[k % len(FEATURES)]) for k, name in enumerate(RIGS)]
 
 
 @pytest.mark.parametrize(("name", "feature"), [*PAIRS, ("four_tank", "all")])
