@@ -38,6 +38,9 @@ class ProblemFlags:
     acceleration: Annotated[
         str | None, values("--acceleration", "Largest change of that rate per sample.")
     ] = None
+    jerk: Annotated[
+        str | None, values("--jerk", "Largest change of that acceleration per sample.")
+    ] = None
     polytope: Annotated[Path | None, option(help=POLYTOPE_HELP, value="FILE", panel=LIMITS)] = None
     output_min: Annotated[str | None, values("--output-min", "Lowest output.")] = None
     output_max: Annotated[str | None, values("--output-max", "Highest output.")] = None
@@ -77,6 +80,7 @@ class ProblemFlags:
             "input_set": opt.box(self.lower, self.upper, "--", m),
             "rate_set": opt.rate_box(self.rate, m),
             "acceleration_set": opt.rate_box(self.acceleration, m, "--acceleration"),
+            "jerk_set": opt.rate_box(self.jerk, m, "--jerk"),
             "output_set": opt.box(self.output_min, self.output_max, "--output-", p),
             "soft_outputs": not self.hard_outputs,
             "output_weight": opt.numbers(self.output_weight, "--output-weight", p),

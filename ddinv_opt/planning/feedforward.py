@@ -43,6 +43,7 @@ def feedforward(
     output_bounds: Pair | None = None,
     emphasis: ArrayLike | None = None,
     acceleration_set: Box | Polytope | None = None,
+    jerk_set: Box | Polytope | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -79,6 +80,7 @@ def feedforward(
         solver=solver,
         rate_set=rate_set,
         acceleration_set=acceleration_set,
+        jerk_set=jerk_set,
         output_set=output_set,
         soft_outputs=soft_outputs,
         terminal_weight=terminal_weight,

@@ -45,8 +45,8 @@ class Tracker:
         Samples of input to plan. `horizon * m` is at most 4,000.
     input_set, rate_set, output_set : Box or Polytope, optional
         Limits on u(k), on u(k) - u(k-1) from `u_past` on, and on y(k).
-    acceleration_set : Box or Polytope, optional
-        Limits on the second difference of u. A `u_past` too short for it holds its first row.
+    acceleration_set, jerk_set : Box or Polytope, optional
+        Limits on the second and third difference of u. A short `u_past` holds its first row.
     output_weight, input_weight, rate_weight : scalar, one value per channel, or matrix
         Q, R and S, in the user's units. From noisy data, a `rate_weight` of 0 is chosen for you.
     terminal_weight : optional
@@ -99,6 +99,7 @@ class Tracker:
         time_limit: float | None = None,
         moves: int | Iterable[int] | None = None,
         terminal: str | None = None,
+        jerk_set: Box | Polytope | None = None,
         acceleration_set: Box | Polytope | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
@@ -106,6 +107,7 @@ class Tracker:
             input_set=input_set,
             rate_set=rate_set,
             acceleration_set=acceleration_set,
+            jerk_set=jerk_set,
             output_set=output_set,
             output_weight=output_weight,
             input_weight=input_weight,

@@ -37,6 +37,7 @@ class Options:
     input_set: Box | Polytope | None = None
     rate_set: Box | Polytope | None = None
     acceleration_set: Box | Polytope | None = None
+    jerk_set: Box | Polytope | None = None
     output_set: Box | Polytope | None = None
     output_weight: ArrayLike = 1.0
     input_weight: ArrayLike = 0.0
@@ -69,6 +70,7 @@ def terms_of(design: Design) -> list[Cost | Equality | Limit]:
         design.limit("input", u, given.input_set, INPUT),
         design.limit("rate", difference(u), given.rate_set, RATE),
         design.limit("acceleration", difference(u, 2), given.acceleration_set),
+        design.limit("jerk", difference(u, 3), given.jerk_set),
         design.limit("output", y, given.output_set, OUTPUT),
     ]
     if design.cautious:

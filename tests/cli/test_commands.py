@@ -214,3 +214,11 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "inspect" in done.stdout and "typer" in done.stderr
     assert not any(name in done.stderr for name in ("cvxpy", "matplotlib", "pandas"))
+
+
+def test_acceleration_and_jerk_hold_and_are_reported():
+    output = run(f"{PLAN} --acceleration 0.08 --jerk 0.1")
+    u = np.pad(planned(), ((3, 0), (0, 0)))
+    assert np.abs(np.diff(u, 2, axis=0)).max() == pytest.approx(0.08)
+    assert np.abs(np.diff(u, 3, axis=0)).max() == pytest.approx(0.1)
+    assert "jerk upper limit 0.1 on 'a' binds" in output

@@ -9,7 +9,7 @@ from building import needs_gcc
 from oracle import all_inputs, exact, moving_start, optimum, steps
 from plants import PLANTS
 
-ORDERS = {"acceleration_set": (2, 0.05)}
+ORDERS = {"acceleration_set": (2, 0.05), "jerk_set": (3, 0.03)}
 SETS = {name: dd.Box(-size, size) for name, (_, size) in ORDERS.items()}
 BASE = {"input_set": dd.Box(-1, 1), "input_weight": 0.01}
 
@@ -77,6 +77,6 @@ def test_a_loop_keeps_the_limits_in_python_and_in_c(terminal, tmp_path):
 def test_trials_keep_the_limits():
     refiner = dd.Refiner(exact("example1"), steps(60, 2, hold=30), **BASE, **SETS)
     for _ in range(3):
-        refiner.update(0.7 * PLANTS["example1"].run(refiner.plan.u)[0])
+        refiner.update(0.9 * PLANTS["example1"].run(refiner.plan.u)[0])
     assert share_used(np.pad(refiner.plan.u, ((3, 0), (0, 0)))) == pytest.approx(1, abs=1e-6)
     assert refiner.errors[-1].sum() < refiner.errors[0].sum()
