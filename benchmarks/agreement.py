@@ -18,6 +18,7 @@ FEATURES = {
     "polytope and rate": ("polytope", "rate"),
     "smooth": ("smooth", "rate", "terminal"),
     "soft outputs": ("outputs",),
+    "priorities": ("outputs", "priorities"),
     "bounds": ("bounds",),
     "moves": ("moves", "rate"),
     "steady end": ("terminal", "wall"),
@@ -71,9 +72,11 @@ class Loop:
         if "rate" in has:
             options["rate_set"] = dd.Box(-0.3, 0.4)
         if "smooth" in has:
-            options["acceleration_set"] = dd.Box(-0.2, 0.25)
+            options |= {"acceleration_set": dd.Box(-0.2, 0.25), "jerk_set": dd.Box(-0.3, 0.3)}
         if "outputs" in has or "wall" in has:
             options["output_set"] = dd.Box(-0.6 * self.reach, 0.7 * self.reach)
+        if "priorities" in has:
+            options["output_priority"] = np.arange(plant.p) % 2
         if "moves" in has:
             options["moves"] = [1, 1, 1, 1, 2, 2, 4, 8]
         if "terminal" in has:

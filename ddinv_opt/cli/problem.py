@@ -50,6 +50,9 @@ class ProblemFlags:
     hard_outputs: Annotated[
         bool, option("--hard-outputs", help="Fail where output limits cannot hold.", panel=LIMITS)
     ] = False
+    output_priority: Annotated[
+        str | None, values("--output-priority", "Limits on outputs with a higher one hold first.")
+    ] = None
     output_weight: Annotated[
         str, values("--output-weight", "On the tracking error. Default: 1.", WEIGHTS)
     ] = "1"
@@ -89,6 +92,8 @@ class ProblemFlags:
         }
         if self.terminal_weight is not None:
             options["terminal_weight"] = opt.numbers(self.terminal_weight, "--terminal-weight", p)
+        if self.output_priority is not None:
+            options["output_priority"] = opt.numbers(self.output_priority, "--output-priority", p)
         if self.polytope is not None:
             options["input_set"] &= Polytope(*read_polytope(self.polytope, chosen, "--polytope"))
         if self.output_polytope is not None:

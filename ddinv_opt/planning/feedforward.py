@@ -44,6 +44,7 @@ def feedforward(
     emphasis: ArrayLike | None = None,
     acceleration_set: Box | Polytope | None = None,
     jerk_set: Box | Polytope | None = None,
+    output_priority: ArrayLike | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -83,6 +84,7 @@ def feedforward(
         jerk_set=jerk_set,
         output_set=output_set,
         soft_outputs=soft_outputs,
+        output_priority=output_priority,
         terminal_weight=terminal_weight,
         known_inputs=known_inputs,
         extra_cost=extra_cost,

@@ -57,6 +57,8 @@ class Tracker:
     solver : {"osqp", "daqp", "clarabel"}
     soft_outputs : bool
         Whether `output_set` gives way when it cannot hold. False raises `InfeasibleError`.
+    output_priority : one number per output, optional
+        Where soft limits exclude each other, those on the outputs with the higher number hold.
     known_inputs : names or positions
         Inputs that are measured or forecast, not chosen. Sets and weights leave them out.
     extra_cost, extra_constraints : f(u, y), optional
@@ -101,6 +103,7 @@ class Tracker:
         terminal: str | None = None,
         jerk_set: Box | Polytope | None = None,
         acceleration_set: Box | Polytope | None = None,
+        output_priority: ArrayLike | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
         options = Options(
@@ -115,6 +118,7 @@ class Tracker:
             terminal_weight=terminal_weight,
             known_inputs=known_inputs,
             soft_outputs=soft_outputs,
+            output_priority=output_priority,
             constrain_tail=constrain_tail,
         )
         design = make_design(behavior, options)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_count, as_floats, as_trajectory, hold
+from ..arrays import Array, as_count, as_floats, as_sample, as_trajectory, hold
 from ..behavior.behavior import Behavior, model_of, record_of
 from ..errors import DataError
 from ..model.model import Model, require_in_scale
@@ -27,6 +27,10 @@ STEADY_HORIZONS = 100.0
 # The price of an output limit's slack, beside a cost of order one. It is only ever paid after the
 # hard problem has been shown infeasible.
 SLACK_PENALTY = 1e4
+# Each priority's slack costs this many times that of the one below. Together they may span
+# PRIORITY_RANGE, beyond which the tracking would drown in the penalties' round-off.
+PRIORITY_STEP = 1e3
+PRIORITY_RANGE = 1e6
 FREE_OUTPUT = "To leave an output free there, give any number and an emphasis of 0 in feedforward."
 
 
@@ -45,6 +49,7 @@ class Options:
     terminal_weight: ArrayLike | None = None
     known_inputs: Iterable[int | str] | int | str = ()
     soft_outputs: bool = True
+    output_priority: ArrayLike | None = None
     constrain_tail: bool = True
 
 
@@ -159,7 +164,8 @@ class Design:
         channels = Channels(names, center * (not signal.order), unit, covers)
         rows = Inequalities.of(given, f"{name}_set", channels)
         if signal.source == "y" and self.options.soft_outputs:
-            penalty = np.full(len(rows.A), SLACK_PENALTY * (1 + self.steady_samples))
+            factors = np.max((rows.A != 0) * _priority_factors(self.options, self.model.p), axis=1)
+            penalty = SLACK_PENALTY * (1 + self.steady_samples) * factors
         sides = None if kind is None or self.opened is None else self.opened[kind]
         return Limit(name, signal, rows, samples, kind, sides, penalty)
 
@@ -247,6 +253,14 @@ class Design:
         return hold(known, rows)
 
 
+def _priority_factors(given: Options, outputs: int) -> Array:
+    """Return each output's factor on the slack penalty. Only the order of the priorities counts."""
+    if given.output_priority is None:
+        return np.ones(outputs)
+    levels, rank = np.unique(given.output_priority, return_inverse=True)
+    return min(PRIORITY_STEP, PRIORITY_RANGE ** (1 / max(len(levels) - 1, 1))) ** rank
+
+
 def _counts(term: Cost | Equality | Limit) -> bool:
     if isinstance(term, Limit):
         return term.kind is not None or len(term.rows) > 0
@@ -265,6 +279,9 @@ def make_design(behavior: Behavior, given: Options) -> Design:
         terminal = as_weight(given.terminal_weight, "terminal_weight", every, scaling.y_unit)
     effort = as_weight(given.input_weight, "input_weight", chosen, scaling.u_unit)
     rate = as_weight(given.rate_weight, "rate_weight", chosen, scaling.u_unit)
+    if given.output_priority is not None:
+        priority = as_sample(given.output_priority, "output_priority", model.p)
+        given = replace(given, output_priority=priority)
     design = Design(
         replace(given, known_inputs=tuple(known.tolist())),
         model,
