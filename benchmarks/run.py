@@ -23,6 +23,7 @@ SECTIONS = {
     "families": "trust",
     "loops": "loops",
     "trials": "learning_control",
+    "mishaps": "mishaps",
     "long": "floors",
     "size": "floors",
     "scale": "scale",
@@ -43,6 +44,7 @@ def main() -> None:
     parser.add_argument(
         "--daqp", metavar="DIR", type=Path, help="DAQP's unpacked source distribution"
     )
+    parser.add_argument("--seed", type=int, default=1000, help="the first of the random plants")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

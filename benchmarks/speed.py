@@ -10,11 +10,13 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import ddinv_opt as dd
 from baselines import literal, true_mpc
+from ddinv_opt.solvers.osqp_adapter import Osqp
 from loop import FOUR_TANK, Case, Policy, Run, duration, run, table
 from ours import exported, learn, make_tracker, solving, stepping
 from plants import random_plant
@@ -92,8 +94,23 @@ def _peak_memory(case: Case, make: Callable[[], Policy]) -> str:
     return f"{peak / 1e6:.1f} MB"
 
 
+def _in_osqp() -> None:
+    """Print the steps in which OSQP runs apart from those that the last active set settles."""
+    rows = []
+    for name, case in (("preview", FOUR_TANK), ("set point", replace(FOUR_TANK, preview=False))):
+        policy, calls = solving(make_tracker(case)), [0]
+        with mock.patch.object(Osqp, "suggest", autospec=True, side_effect=Osqp.suggest) as spy:
+            run(case, lambda now: (policy(now), calls.append(spy.call_count))[0])  # noqa: B023
+        ran = np.diff(calls) > 0
+        times = np.median([run(case, solving(make_tracker(case))).times for _ in range(ROUNDS)], 0)
+        medians = (duration(float(np.median(own))) for own in (times, times[ran]))
+        rows.append((name, f"{ran.sum()} of {len(ran)}", *medians))
+    table("Tracker.solve with OSQP", ("", "steps in OSQP", "median step", "median of those"), rows)
+
+
 def step(options: Namespace) -> None:
     peers = options.peers
+    _in_osqp()
     compare("Four tanks, exact data, with preview", {}, None)
     compare("Four tanks, exact data, set point only", {"preview": False}, None)
     if peers:

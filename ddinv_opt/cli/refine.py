@@ -28,7 +28,7 @@ def refine(
     margins: Margins = False,
 ) -> None:
     """Improve a plan from the trials so far. Give all of them each time."""
-    from ..ilc.refiner import Refiner, draw_trials
+    from ..ilc.refiner import Refiner, draw_trials, fates_of
 
     results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
     behavior = source.behavior()
@@ -49,6 +49,9 @@ def refine(
             except DataError as error:
                 raise DataError(f"--trial {path}: {error}") from None
             progress((done + 1) / len(trial))
-    for k, (path, errors) in enumerate(zip(trial, refiner.errors, strict=True)):
-        lines[f"Trial {k + 1}"] = f"RMS error {by_name(names[m:], errors, '{:.3g}')} ({path})"
+    for k, (path, fate) in enumerate(zip(trial, fates_of(refiner), strict=True)):
+        errors = by_name(names[m:], refiner.errors[k], "{:.3g}")
+        lines[f"Trial {k + 1}"] = f"RMS error {errors} ({path}): {fate}"
+    if refiner.converged:
+        lines["Next"] = "The error has reached the sensor noise. You can stop."
     deliver(refiner.plan, behavior, given, results, lines, margins, lambda: draw_trials(refiner))

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..behavior.record import Record
 from ..errors import DataError
-from ..experiment import Experiment
+from ..experiment import Experiment, excerpt
 from ..learning.learn import quick_model
 from ..learning.survey import Choices
 from ..model.dynamics import Dynamics, radius
@@ -30,6 +30,9 @@ WORTH_MISS = 0.003
 WORTH_NOISE = 1.25
 LEARNT_AFTER = (2, 3, 4, 6, 9, 13, 20, 30, 50)
 WHOLE_TIMES = 4
+# Of longer trials, only the busiest stretch of the last difference is learnt from. That is enough
+# for a fit, and keeps an update within a few times the time of a plan.
+LONGEST = 1500
 # Gains are corrected within these factors. Beyond them, the trials say too little of an input.
 GAIN_RANGE = (0.25, 4.0)
 
@@ -40,6 +43,9 @@ class Trials:
 
     u: Array
     y: Array
+
+    def adding(self, u: Array, y: Array) -> Trials:
+        return replace(self, u=np.vstack([self.u, [u]]), y=np.vstack([self.y, [y]]))
 
     def effects(self, dynamics: Dynamics) -> Array:
         return np.array([dynamics.simulate(np.zeros(dynamics.n), u) for u in self.u])
@@ -73,6 +79,7 @@ def relearnt(record: Record, current: Dynamics, trials: Trials, noise: Array) ->
     # Unless a disturbance repeats, the trials as they are say far more than their differences.
     if (
         count in LEARNT_AFTER[:WHOLE_TIMES]
+        and trials.u.shape[1] <= LONGEST
         and (np.mean(errors**2, axis=(0, 1)) > WORTH_NOISE * noise).any()
     ):
         fresh += _afresh(record, trials)
@@ -109,7 +116,12 @@ def _afresh(record: Record, trials: Trials) -> Iterator[tuple[Dynamics, float]]:
         for item in record.experiments
     ]
     choices = Choices(None, "auto", False, model.feedthrough)
-    for data in (changes, changes + logged) if changes else ():
+    options = [changes, changes + logged] if changes else []
+    if changes and trials.u.shape[1] > LONGEST:
+        power = np.cumsum(np.sum(changes[-1].u ** 2, axis=1))
+        start = int(np.argmax(power[LONGEST:] - power[:-LONGEST]))
+        options = [changes := [excerpt(changes[-1], start, start + LONGEST)]]
+    for data in options:
         with contextlib.suppress(DataError):
             found = quick_model(data, choices)
             dyn, units = response_of(found.dynamics), found.scaling

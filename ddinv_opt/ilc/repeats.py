@@ -18,6 +18,8 @@ from ..arrays import Array
 NARROWEST = 8
 # Until trials show otherwise, the model is taken to miss this share of any change, in power.
 USUAL_MISS = 0.1
+# A larger share is more likely a load than the model's fault, and would stop all learning.
+MOST_MISS = 15.0
 # Trials that are compared with each other.
 MOST_COMPARED = 12
 
@@ -52,6 +54,24 @@ def repeating(errors: Array, effects: Array, base: int, noise: Array) -> tuple[A
             expected[band, j] = trust * mean
             variance[j] += (chance - noise[j] + doubt) * len(mean) / rows
     return idct(expected, axis=0, norm="ortho"), variance
+
+
+def trusted(correction: Array, errors: Array, effects: Array, noise: Array) -> Array:
+    """Return the part of a `(rows, p)` correction that the model can be trusted with.
+
+    Where the model missed the share r of its last change, in power, 1 / (1 + r) of a correction
+    leaves the least expected error. Before a second trial, that change is the whole response. From
+    the third on, `repeating` can tell the model's misses from chance, and the caution takes over.
+    """
+    if len(errors) > 2:
+        return correction
+    last = (s[-1] - s[-2] if len(s) > 1 else s[0] for s in (errors, effects))
+    missed, changed, parts = (dct(s, axis=0, norm="ortho") for s in (*last, correction))
+    for band in _bands(len(parts)):
+        miss, change = (np.mean(s[band] ** 2, axis=0) for s in (missed, changed))
+        share = np.maximum(miss - 3 * noise, 0.0).sum() / (change + noise).sum()
+        parts[band] /= 1 + min(share, MOST_MISS)
+    return idct(parts, axis=0, norm="ortho")
 
 
 def _explained(scatter: Array, apart: Array, noise: float) -> tuple[float, float]:

@@ -11,6 +11,8 @@ from ..arrays import Array
 
 # Modes that are closer to each other than this allows would cost too many digits as states.
 MOST_CONDITION = 1e3
+# Samples in each stretch of a long simulation.
+STRETCH = 64
 
 
 @dataclass(frozen=True)
@@ -85,10 +87,28 @@ class Dynamics:
 
     def simulate(self, x: Array, u: Array) -> Array:
         """Return the noise-free outputs under `u` from the state `x`."""
-        states = u @ self.B.T + self.f
-        for row in states:
-            row[:], x = x, self.A @ x + row
-        return states @ self.C.T + u @ self.D.T + self.d
+        return states_of(self.A, x, u @ self.B.T + self.f) @ self.C.T + u @ self.D.T + self.d
+
+
+def states_of(A: Array, x: Array, drive: Array) -> Array:
+    """Return each state of x(k+1) = A x(k) + drive(k), from `x` on, with a row per sample.
+
+    A long run is cut into stretches that advance side by side, once their starts are known.
+    """
+    rows, n = drive.shape
+    length = STRETCH if rows > 4 * STRETCH + n * n // 4 else max(rows, 1)
+    count = -(-rows // length)
+    states = np.pad(drive, ((0, count * length - rows), (0, 0))).reshape(count, length, n)
+    starts, ends = np.tile(x, (count, 1)), np.zeros((count, n))
+    if count > 1:
+        for k in range(length):
+            ends = ends @ A.T + states[:, k]
+        jump = np.linalg.matrix_power(A, length)
+        for k in range(1, count):
+            starts[k] = jump @ starts[k - 1] + ends[k - 1]
+    for k in range(length):
+        states[:, k], starts = starts, starts @ A.T + states[:, k]
+    return states.reshape(count * length, n)[:rows]
 
 
 def powers(C: Array, A: Array, count: int) -> Array:

@@ -1,0 +1,194 @@
+"""The next plan from the trials so far. Its step is as large as the trials have earned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, hold
+from ..errors import SolverError, warn
+from ..model.dynamics import Dynamics
+from ..model.uncertainty import WIDTH
+from ..planning.plan import Plan
+from ..planning.task import FeedforwardTask
+from ..problem.design import Design
+from ..problem.terms import Signal, difference
+from ..tuning.steps import step_weight
+from .recordings import CLEARLY, NEIGHBOURS, Expectation
+from .relearning import Trials, relearnt, response_of
+from .repeats import repeating, trusted
+
+# The caution after the first trial. At 1, a plan corrects half of the error that it sees.
+FIRST_CAUTION = 0.25
+MOST_CAUTION = 16.0
+# Factors on the caution after a trial that went as predicted, and after one that got worse.
+EASED, RAISED = 0.2, 6.0
+# The caution falls after a trial in which the model missed less than this share of the change.
+WELL_PREDICTED = 0.15
+# The factor per trial on the least caution that a bad step has left.
+FORGETTING = 0.8
+# A trial is worse if its cost is this many times the best one's, and by CHANCE deviations more.
+WORSE = 1.15
+CHANCE = 4.0
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What the usable trials have shown. `base` is the one from which `plan` departs.
+
+    `misses` has each trial's RMS miss of its expectation, and `noise` is the sensors' variance.
+    The caution stays above `least`, which remembers a step that went wrong. Trials before `since`
+    cannot be the best.
+    """
+
+    plan: Plan
+    response: Dynamics
+    trials: Trials
+    noise: Array
+    misses: tuple[Array, ...] = ()
+    base: int = 0
+    caution: float = FIRST_CAUTION
+    least: float = 0.0
+    since: int = 0
+
+
+class Learner:
+    """Turns lessons and one more trial into new lessons. Signals are scaled."""
+
+    def __init__(self, task: FeedforwardTask) -> None:
+        self.task, self._banded, model = task, task.banded(), task.design.model
+        self.rows, self._last = task.design.shown - model.delay, self._banded.u_past[-1]
+        still = np.tile(self._last, (task.design.samples, 1))
+        self._free = model.dynamics.simulate(self._banded.state, still)
+        self.reference = self._banded.targets["reference"][: self.rows]
+        self._costs = [cost for cost in task.design.over(self.rows).costs if cost.stated]
+
+    def first(self, plan: Plan) -> Lessons:
+        """Return the lessons before any trial."""
+        dyn = self.task.design.model.dynamics
+        trials = Trials(np.zeros((0, self.rows, dyn.m)), np.zeros((0, self.rows, dyn.p)))
+        return Lessons(plan, response_of(dyn), trials, np.diag(dyn.noise) + 1e-20)
+
+    def expectation(self, lessons: Lessons, u: Array) -> Expectation:
+        """Return what a trial under `u` should give."""
+        plan, trials, scaling = lessons.plan, lessons.trials, self.task.design.model.scaling
+        since = trials.u[lessons.base] + self._last if lessons.misses else self._last
+        moves = replace(trials, u=np.array([u - scaling.scale_u(plan.u), u - since]))
+        other, change = moves.effects(lessons.response)
+        # A first trial may hold a load of any size that the log allows.
+        usual = np.max(lessons.misses[-3:], axis=0) if lessons.misses else np.ones(len(change.T))
+        y = scaling.scale_y(plan.y[: self.rows]) + other
+        doubt = self.task.design.uncertainty
+        logged = np.sqrt(lessons.noise + (0.0 if doubt is None else doubt.misfit))
+        return Expectation(
+            y, change, usual, np.sqrt(lessons.noise), None if lessons.misses else logged
+        )
+
+    def taught(self, old: Lessons, u: Array, y: Array, expected: Expectation) -> Lessons:
+        """Return the lessons after one more trial."""
+        model, free = self.task.design.model, self._free[: self.rows]
+        trials = old.trials.adding(u - self._last, y - free)
+        noise = _noise(trials.y - trials.effects(old.response), model.dynamics.noise)
+        known = replace(old, trials=trials, noise=noise, misses=(*old.misses, expected.miss(y)))
+        # A response that the trials have bent too far can defeat the solver. The log's will not.
+        for response in (relearnt(self.task.learnt, old.response, trials, noise), model.dynamics):
+            same = response.n == old.response.n and np.array_equal(response.A, old.response.A)
+            lessons = replace(known, response=response_of(response), least=old.least * same)
+            effects = trials.effects(lessons.response)
+            lessons = self._judged(lessons, expected.change)
+            try:
+                return replace(lessons, plan=self._planned(lessons, effects))
+            except SolverError as error:
+                failure = error
+        warn(f"The plan stays as it was. {failure}")
+        return replace(known, base=len(trials.u) - 1)
+
+    def _cost(self, u: Array, y: Array) -> float:
+        values = {**self._banded.targets, "u": u, "y": y, "u_past": self._banded.u_past}
+        return sum(cost.value(values) for cost in self._costs)
+
+    def _judged(self, lessons: Lessons, change: Array) -> Lessons:
+        """Go on from the newest trial, unless it was worse than the best."""
+        trials, newest, caution = lessons.trials, len(lessons.misses) - 1, lessons.caution
+        if not newest:
+            return lessons
+        *costs, own = map(self._cost, trials.u + self._last, trials.y + self._free[: self.rows])
+        # The noise is in every trial, and adds this much by chance.
+        floor = self.rows * np.diag(self.task.design.weights.output) @ lessons.noise
+        chance = CHANCE * np.sqrt(floor * own / self.rows)
+        missed = np.maximum(lessons.misses[-1] ** 2 - 2 * lessons.noise, 0.0).sum()
+        changed = np.mean(change**2, axis=0).sum()
+        best = lessons.since + int(np.argmin(costs[lessons.since :]))
+        if own > WORSE * costs[best] + chance:
+            if caution > MOST_CAUTION / 2 and missed > CLEARLY**2 * changed:
+                # This was all but a repeat of the best trial, which so had luck on its side.
+                return replace(lessons, base=newest, since=newest, caution=1.0, least=1.0)
+            least = min(caution * RAISED, MOST_CAUTION)
+            return replace(lessons, base=best, caution=max(least, FIRST_CAUTION), least=least)
+        # The caution follows the share of its step that the model missed, in power. An error
+        # near the noise is not worth a bolder step.
+        factor = missed / (changed + lessons.noise.sum()) / WELL_PREDICTED
+        factor = float(np.clip(factor, EASED if own > CLEARLY * floor else 1.0, 2.0))
+        caution = max(min(caution * factor, 2.0), lessons.least)
+        return replace(lessons, base=newest, caution=caution, least=lessons.least * FORGETTING)
+
+    def _planned(self, lessons: Lessons, effects: Array) -> Plan:
+        """Caution is a second reference, the base's output, and a weight on new moves."""
+        design, banded, response = self.task.design, self._banded, lessons.response
+        trials, samples, caution = lessons.trials, design.samples, lessons.caution
+        error, variance = repeating(trials.y - effects, effects, lessons.base, lessons.noise)
+        bias = self._free + hold(np.vstack([error, error[-NEIGHBOURS:].mean(axis=0)]), samples)
+        base, aim = hold(trials.u[lessons.base], samples), banded.targets["reference"].copy()
+        reached = effects[lessons.base] + bias[: self.rows]
+        step = trusted(aim[: self.rows] - reached, trials.y - effects, effects, lessons.noise)
+        aim[: self.rows] = reached + step / (1 + caution)
+        weights = design.weights
+        weights = replace(
+            weights, input=weights.input / (1 + caution), rate=weights.rate / (1 + caution)
+        )
+        # Moves of which the log said little are suppressed only as changes from the base.
+        damping = design.suppression * min(caution / FIRST_CAUTION, MOST_CAUTION)
+        u, weight = (
+            Signal("u", design.model.m),
+            step_weight(design, response, step, caution, base, effects[lessons.base]),
+        )
+        more = ((difference(u) - "moves", damping), (u - "base", weight))
+        posed = replace(design, weights=weights, suppression=self.task.tradeoff, more=more)
+        banded = replace(
+            banded,
+            dynamics=response,
+            state=np.zeros(response.n),
+            drive=np.broadcast_to(-response.B @ self._last, (samples, response.n)),
+            bias=bias - response.D @ self._last,
+            targets=banded.targets
+            | {
+                "reference": aim,
+                "moves": np.diff(base, axis=0, prepend=0),
+                "base": base + self._last,
+            },
+        )
+        return self.task.plan_on(banded, posed, _Band(design, base + self._last, variance))
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The margin of a refined plan: the doubt in its correction, and in its change of input."""
+
+    design: Design
+    base: Array
+    variance: Array
+
+    def __call__(self, u: Array) -> Array:
+        scaling, doubt = self.design.model.scaling, self.design.uncertainty
+        change = scaling.scale_u(u) - self.base[: len(u)]
+        fresh = np.zeros((len(u), 1)) if doubt is None else doubt.caused_by(change, change)
+        return WIDTH * np.sqrt(self.variance + fresh) * scaling.y_unit
+
+
+def _noise(errors: Array, logged: Array) -> Array:
+    """Return the least variance of the sensor noise that the log and the trials allow."""
+    seen = errors if len(errors) == 1 else np.diff(errors, axis=0) / np.sqrt(2)
+    fast = np.abs(np.diff(seen, min(2, errors.shape[1] - 1), axis=1))
+    own = np.median(fast, axis=(0, 1)) ** 2 / (6 * 0.455)
+    return np.maximum(np.minimum(own, np.diag(logged)) if len(errors) == 1 else own, 1e-20)
