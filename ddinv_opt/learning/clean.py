@@ -35,6 +35,10 @@ FEWEST_SAMPLES = 60
 ROUNDS = 4
 # The search stops after this many large innovations in a row that no bad value explains.
 PATIENCE = 60
+# So many large innovations that no bad value explains show a bad fit. A bad value must then cause
+# this many times their size.
+MISFITS = 5
+ABOVE_MISFIT = 3.0
 
 
 class Outlier(NamedTuple):
@@ -85,6 +89,12 @@ def clean(
             runs = replace(runs, signals=tuple(np.split(innovations.signal(), cuts)))
     innovations = Innovations(runs, dead_times(runs), direct)
     bad = _search(innovations, signal, suspects)
+    # Where the fit itself misses often, as on a nonlinear plant, its large errors prove nothing.
+    if (usual := innovations.unexplained_size(MISFITS)) > OUTLYING:
+        tame = [s for s in bad if not wild[s.start : s.stop, s.channel].any()]
+        doubtful = {s for s in tame if innovations.caused(s, signal) < ABOVE_MISFIT * usual}
+        innovations.restore(doubtful, signal)
+        bad = [s for s in bad if s not in doubtful]
     found = sorted((row, int(s.channel)) for s in bad for row in range(s.start, s.stop))
     values, mended = recorded.copy(), innovations.signal() * unit + center
     outliers, starts = [], np.append(0, cuts)

@@ -102,6 +102,15 @@ class Innovations:
     def size(self, row: int) -> float:
         return float(np.abs(self.errors[self._place[row]]).max())
 
+    def unexplained_size(self, count: int) -> float:
+        """Return the size that `count` of the innovations reach."""
+        return float(np.sort(np.abs(self.errors).max(axis=1) * self._full)[-count])
+
+    def caused(self, s: Stretch, recorded: Array) -> float:
+        """Return the largest innovation that the recorded values of a mended stretch caused."""
+        fault = recorded[s.start : s.stop, s.channel] - self._values(s)
+        return float(np.abs(self._effect(s)[1] @ fault).max())
+
     def unexplained(self, recorded: Array, suspects: list[Stretch]) -> list[Stretch]:
         """Put back the values that a fit to the log as recorded explains; return the others."""
         if not suspects:
