@@ -6,21 +6,21 @@ estimation error, yet it decides the steady gain, and the pole may even lie outs
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial, reduce
 
 import numpy as np
-import scipy.linalg
 
-from ..arrays import Array
 from ..model.delays import Delayed
 from ..model.dynamics import Dynamics, radius, with_stable_predictor
 from ..model.fit import DRAW_STEP
 from ..model.structure import SIGNIFICANT
 from .filters import slowest_fade
+from .integrators import barely_unstable, integrating, projector
 from .log import Log
-from .proposal import Proposal
+from .proposal import Effort, Proposal
 
 SLOW = 0.99
 # Cutting such a mode off from the inputs may change this many samples of the step response by
@@ -32,12 +32,37 @@ AVERAGED = 20_000
 
 
 def detrended(proposal: Proposal, log: Log) -> Proposal:
-    """Return the proposal with any such mode cut off from the inputs, and fading."""
+    """Return the proposal with any such mode cut off from the inputs, and none barely unstable."""
     dynamics = proposal.relation.core
     poles = np.linalg.eigvals(dynamics.A)
     draws = cache(lambda: [draw.core for draw in proposal.draws()])
     slow = poles[(np.abs(poles) > SLOW) & (poles.imag >= 0)]
-    return _proposal(proposal, [p for p in slow if _is_false(dynamics, draws, p)], log)
+    false = [pole for pole in slow if _is_false(dynamics, draws, pole)]
+    return _with_integrators(_proposal(proposal, false, log), log)
+
+
+def _with_integrators(whole: Proposal, log: Log) -> Proposal:
+    def refit(part: Log, effort: Effort) -> Proposal:
+        return _with_integrators(whole.refit(part, effort), part)
+
+    old, new = whole.relation.core, None
+    if len(poles := barely_unstable(old, log.whole)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            new = integrating(whole.relation, poles, log.runs)[0]
+    if new is None:
+        return replace(whole, refit=refit)
+
+    def draws() -> list[Delayed]:
+        # The draws keep the doubt about the pole: it is chosen, not known.
+        parts = {name: getattr(new, name) - getattr(old, name) for name in "ABfK"}
+        return [
+            replace(
+                d, core=replace(d.core, **{k: getattr(d.core, k) + v for k, v in parts.items()})
+            )
+            for d in whole.draws()
+        ]
+
+    return replace(whole, relation=replace(whole.relation, core=new), refit=refit, draws=draws)
 
 
 def _proposal(whole: Proposal, poles: list[complex], log: Log) -> Proposal:
@@ -69,14 +94,6 @@ def _proposal(whole: Proposal, poles: list[complex], log: Log) -> Proposal:
     )
 
 
-def _projector(A: Array, pole: complex) -> tuple[Array, complex]:
-    """Return the projector onto the mode nearest to `pole`, and that mode's own pole."""
-    poles, left, right = scipy.linalg.eig(A, left=True)
-    k = int(np.argmin(np.abs(poles - pole)))
-    w, v = left[:, k].conj(), right[:, k]
-    return np.outer(v, w) / (w @ v or 1e-100), poles[k]
-
-
 def _is_false(dynamics: Dynamics, draws: Callable[[], list[Dynamics]], pole: complex) -> bool:
     steps = [np.cumsum(d.markov(STEP_SAMPLES), 0) for d in (dynamics, _cut(dynamics, pole, np.inf))]
     # Each response is judged by itself, so that a weak input keeps the one mode that it has.
@@ -88,15 +105,15 @@ def _is_false(dynamics: Dynamics, draws: Callable[[], list[Dynamics]], pole: com
         return False
     if abs(pole) > 1 and share < FAINT / 2:
         return True
-    residue, *drawn = (d.C @ _projector(d.A, pole)[0] @ d.B for d in (dynamics, *draws()))
+    residue, *drawn = (d.C @ projector(d.A, pole)[0] @ d.B for d in (dynamics, *draws()))
     error = np.sqrt(np.mean(np.abs(np.array(drawn) - residue) ** 2, axis=0)) / DRAW_STEP
     return bool((np.abs(residue) <= SIGNIFICANT * error).all())
 
 
 def _cut(dynamics: Dynamics, pole: complex, slowest: float) -> Dynamics:
-    projector, own = _projector(dynamics.A, pole)
-    projector = projector * (2 if pole.imag else 1)
+    onto, own = projector(dynamics.A, pole)
+    onto = onto * (2 if pole.imag else 1)
     A, f = dynamics.A, dynamics.f
     if abs(pole) > slowest:
-        A, f = A + ((slowest / abs(own) - 1) * own * projector).real, f - projector.real @ f
-    return replace(dynamics, A=A, B=dynamics.B - projector.real @ dynamics.B, f=f)
+        A, f = A + ((slowest / abs(own) - 1) * own * onto).real, f - onto.real @ f
+    return replace(dynamics, A=A, B=dynamics.B - onto.real @ dynamics.B, f=f)

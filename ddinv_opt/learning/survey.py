@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DataError
 from ..experiment import Experiment
+from ..model.delays import Delayed
 from ..model.scaling import choose_scaling
 from .deadtime import LONG_DELAY, MAX_PAST, dead_times
 from .feedback import Feedback, find_feedback, find_law
+from .integrators import barely_unstable, integrating
 from .log import Log
 from .predictor import Predictor, corrected_aic, shows_feedthrough
 from .richness import excitation_order, require_excitation, require_movement
@@ -27,6 +30,8 @@ WINDOWS_PER_REGRESSOR = 2.5
 FEWEST_WINDOWS = 20
 # A log whose mean is this many spreads from zero cannot show whether zero is an equilibrium.
 FAR_FROM_ZERO = 3.0
+# An integrator has a constant load if its free run is this many times worse without one.
+LOADED = 4.0
 # An input with a long dead time is shifted by this much less, in case the guess is too high.
 DELAY_SLACK = 3
 
@@ -145,7 +150,18 @@ def _shows_offset(log: Log, past: int, shifts: Array, feedthrough: bool) -> bool
     zero = -log.whole.scaling.center / log.whole.scaling.unit
     if np.abs(zero).max() >= FAR_FROM_ZERO:
         return True
-    return best_predictor(log, past, shifts, feedthrough).has_offset(zero)
+    if best_predictor(log, past, shifts, feedthrough).has_offset(zero):
+        return True
+    # A constant load on an integrator hardly shows in one step, but it does in a free run.
+    plain = log.uncentered()
+    fitted = best_predictor(plain, past, shifts, feedthrough)
+    relation = Delayed.of(fitted.relation(fitted.coefficients), shifts)
+    if len(poles := barely_unstable(relation.core, plain.whole)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            options = (replace(plain.whole, offset=offset) for offset in (False, True))
+            without, loaded = (integrating(relation, poles, runs)[1] for runs in options)
+            return without > LOADED * loaded
+    return False
 
 
 def regressors(m: int, p: int, past: int) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from ...model.delays import Delayed, side_by_side
 from ..drift import detrended
+from ..integrators import integrators
 from ..judge import judge
 from ..log import Log
 from ..proposal import Effort, Proposal
@@ -26,7 +27,10 @@ def propose(survey: Survey) -> Iterator[Proposal]:
             item for method in (causal, reduced, box_jenkins) for item in method.propose(alone)
         ]
         winners.append(judge(alone, [detrended(item, alone.log) for item in offers]).winner)
-    yield _joined(winners)
+    # One input cannot drive two integrators apart. Outputs that share one need a joint fit.
+    runs = survey.log.whole
+    if sum(min(integrators(own.relation.core, runs), 1) for own in winners) <= runs.m:
+        yield _joined(winners)
 
 
 def _joined(parts: list[Proposal]) -> Proposal:
