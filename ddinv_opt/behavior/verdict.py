@@ -12,7 +12,11 @@ from ..errors import DataError
 from ..experiment import Experiment, excerpt
 from ..learning import feedback, richness
 from ..learning.learn import Learnt
+from ..model.bases import GROWING
+from ..model.dynamics import radius
 from ..model.model import Model
+from ..model.scaling import choose_scaling
+from .sensors import sensor_faults
 from .validation import Validation, validate
 
 # Of a very long log, this many samples are enough to judge it.
@@ -23,6 +27,10 @@ POOR_FIT = 40.0
 SLOW_ERROR = 0.7
 # A prediction that must restart sooner than this says nothing about a plan.
 FEWEST_STEPS = 5
+RUNAWAY = (
+    "The plant seems to run away. Log it under feedback, or in several short runs with smaller "
+    "moves."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,30 @@ def hold_out(learnt: Learnt) -> Validation | None:
 
 
 def pass_verdict(
+    experiments: Sequence[Experiment], model: Model, held: Validation | None
+) -> Verdict:
+    """Judge the fit. A fault of a sensor, or a log that ran away, overrules the usual advice."""
+    verdict, faults = _on_the_fit(experiments, model, held), sensor_faults(experiments)
+    if model.exact:
+        return verdict
+    if faults and (verdict.reasons or any(fault.spoils for fault in faults)):
+        reasons = (*(fault.reason for fault in faults), *verdict.reasons)
+        return Verdict(reasons, " ".join(dict.fromkeys(fault.remedy for fault in faults)))
+    if verdict.reasons and not model.doubts and _ran_away(experiments, model):
+        return Verdict(verdict.reasons, RUNAWAY)
+    notes = (f" {fault.reason} {fault.remedy}" for fault in faults)
+    return Verdict(verdict.reasons, verdict.advice + "".join(notes))
+
+
+def _ran_away(experiments: Sequence[Experiment], model: Model) -> bool:
+    """Say whether the fit grows, or an output left its early range tenfold and never came back."""
+    y = max(experiments, key=len).y
+    early, late = y[: len(y) // 4], y[-max(len(y) // 20, 1) :]
+    gone = np.abs(late - early.mean(axis=0)).min(axis=0) > 10 * np.ptp(early, axis=0)
+    return bool(gone.any()) or radius(model.dynamics.A) > GROWING or choose_scaling(experiments)[1]
+
+
+def _on_the_fit(
     experiments: Sequence[Experiment], model: Model, held: Validation | None
 ) -> Verdict:
     if model.doubts:
