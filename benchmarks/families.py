@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.optimize import lsq_linear
-from scipy.signal import lfilter
+from scipy.signal import butter, cont2discrete, lfilter
 
 FAMILIES = (
     "dead time",
@@ -20,6 +20,11 @@ FAMILIES = (
     "spikes",
     "many outputs",
     "short log",
+    "inverse response",
+    "no gain at DC",
+    "slow tail",
+    "two resonances",
+    "unstable, feedback",
 )
 
 
@@ -36,14 +41,13 @@ class Rig:
     def respond(self, u: np.ndarray) -> np.ndarray:
         return respond(self.paths, u)
 
-    def best_error(self) -> float:
-        """Return the RMS error of the true optimum within |u| <= 1."""
+    def optimum(self) -> np.ndarray:
+        """Return the true optimum's input within |u| <= 1."""
         rows = len(self.reference)
         impulse, zeros = np.eye(1, rows)[0], np.zeros(rows)
         G = np.block([[toeplitz(lfilter(*h, impulse), zeros) for h in row] for row in self.paths])
         wanted = self.reference.T.ravel()
-        u = lsq_linear(G, wanted, (-1, 1), tol=1e-4, max_iter=30).x
-        return rms(G @ u - wanted)
+        return lsq_linear(G, wanted, (-1, 1), tol=1e-4, max_iter=20).x.reshape(-1, rows).T
 
 
 def rms(values: np.ndarray) -> float:
@@ -60,6 +64,8 @@ def _path(random: np.random.Generator, family: str, lag: float, dead: int) -> tu
     if family == "resonance":
         pair = np.exp(random.uniform(0.2, 1.2) * (1j - random.uniform(0.01, 0.1)))
         poles = [*poles[1:], pair, pair.conjugate()]
+    if family in FAMILIES[10:]:
+        return _shaped(random, family, lag, dead)
     a = np.poly(poles).real
     zero = random.uniform(-0.8, 0.6) * (len(poles) > 1)
     b = np.append(np.zeros(dead + 1), [1, -zero]) * a.sum() / (1 - zero)
@@ -67,30 +73,56 @@ def _path(random: np.random.Generator, family: str, lag: float, dead: int) -> tu
     return (b / 20, np.convolve(a, [1, -1])) if family == "integrator" else (b, a)
 
 
+def _shaped(random: np.random.Generator, family: str, lag: float, dead: int) -> tuple:
+    """Return a path with zeros or an unstable pole, from its continuous transfer function."""
+    top, bottom = [1.0], np.polymul([lag, 1], [lag * random.uniform(0.05, 0.6), 1])
+    if family == "inverse response":
+        top = [-lag * random.uniform(0.2, 1.5), 1]
+    if family == "no gain at DC":
+        top = [lag, 0]
+    if family == "slow tail":
+        top, bottom = [20 * lag * random.uniform(0.7, 1.3), 1], np.polymul(bottom, [20 * lag, 1])
+    if family == "two resonances":
+        speeds = random.uniform(0.1, 0.3) * np.array([1, *random.uniform([1.3, 2], [1.7, 4])])
+        low, top, high = ([1 / w**2, 0.06 / w, 1] for w in speeds)
+        bottom = np.polymul(low, high)
+    if family == "unstable, feedback":
+        bottom = [5 * lag, -1]
+    (b,), a, _ = cont2discrete((np.multiply(top, random.uniform(0.5, 2)), bottom), 1)
+    return np.append(np.zeros(dead), b), a
+
+
 def _under_control(random: np.random.Generator, path: tuple, lag: float, moves: np.ndarray):
     """Return u, y and the noise level under PI control with a wandering load."""
     b, a = path
     gain = random.uniform(0.3, 0.8) * a.sum() / b.sum()
+    if a.sum() < 0:
+        gain, lag = -5 * gain - 1.5 * a.sum() / b.sum(), 10 * lag
     top, bottom = gain * np.array([1 + 0.5 / lag, -1]), np.array([1.0, -1])
     noise = 0.02 * random.standard_normal(len(moves))
     load = lfilter([0.005], [1, -0.99], random.standard_normal(len(moves)))
-    outside = noise + lfilter(b, a, load)
     loop = np.polynomial.polynomial.polyadd(np.convolve(a, bottom), np.convolve(b, top))
-    u = lfilter(np.convolve(a, top), loop, moves - outside)
-    return u[:, None], (lfilter(b, a, u) + outside)[:, None], np.array([0.02])
+    u = lfilter(np.convolve(a, top), loop, moves - noise) - lfilter(np.convolve(b, top), loop, load)
+    y = lfilter(np.convolve(b, top), loop, moves - noise) + lfilter(
+        np.convolve(b, bottom), loop, load
+    )
+    return u[:, None], (y + noise)[:, None], np.array([0.02])
 
 
 def rig(family: str, seed: int) -> Rig:
-    """Return one plant of a family, its log at 20 to 40 dB, and a reference of three steps."""
+    """Return one plant of a family, its log at 20 to 40 dB, and a reference.
+
+    That is three steps for even seeds, and else what a smooth random input would give.
+    """
     random = np.random.default_rng([FAMILIES.index(family), seed])
     m, p = (2, int(random.integers(3, 7))) if family == "many outputs" else (1, 1)
     lag = random.uniform(60, 150) if family == "oversampled" else random.uniform(3, 20)
     dead = int(random.integers(20, 150) if family == "dead time" else random.integers(3))
     samples = {"short log": int(random.integers(80, 200)), "many outputs": 800}.get(family, 2000)
-    hold = 2 if family == "resonance" else max(int(lag * random.uniform(0.2, 0.6)), 1)
+    hold = 2 if "resonance" in family else max(int(lag * random.uniform(0.2, 0.6)), 1)
     paths = [[_path(random, family, lag, dead) for _ in range(m)] for _ in range(p)]
     u = np.repeat(random.choice([-1.0, 1.0], (samples, m)), hold, axis=0)[:samples]
-    y = respond(paths, u)
+    y = respond(paths, u) if "feedback" not in family else u
     size = np.ones(p) if family == "integrator" else y.std(axis=0)
     noise, white = size * 10 ** -random.uniform(1, 2), random.standard_normal(y.shape)
     if family == "coloured noise":
@@ -103,11 +135,21 @@ def rig(family: str, seed: int) -> Rig:
     if family == "spikes":
         for row in random.integers(0, samples, random.integers(1, 12)):
             y[row : row + random.choice([1, 1, 4])] = random.choice([-9999, 85, -20, 5 * size[0]])
-    if family == "feedback":
+    if "feedback" in family:
         moves = np.repeat(random.choice([-0.5, 0.5], samples), int(6 * lag))[:samples]
-        u, y, noise = _under_control(random, paths[0][0], lag, moves * (seed % 4 > 0))
+        u, y, noise = _under_control(
+            random, paths[0][0], lag, moves * (seed % 4 > 0 or family != "feedback")
+        )
     stay = int(np.clip(4 * lag, 50, 150))
     steady = [[b.sum() / a.sum() if family != "integrator" else 2 for b, a in row] for row in paths]
     level = np.array(steady) @ random.uniform(0.2, 0.4, m)
     reference = np.repeat([0 * level, level, -level / 2], [dead + stay // 2, stay, stay], axis=0)
+    if family == "unstable, feedback":
+        # No input can hold such a plant for long without feedback.
+        reference = np.outer(np.sin(np.linspace(0, np.pi, int(10 * lag))) ** 2, level)
+    elif seed % 2 or family == "no gain at DC":
+        wish = np.repeat(random.choice([-0.35, 0.35], (400, m)), int(np.clip(2 * lag, 10, 100)), 0)
+        reference = respond(
+            paths, lfilter(*butter(2, min(0.6 / lag, 0.2)), wish[: 400 + dead], axis=0)
+        )
     return Rig(paths, u + 5, y + 20, noise, reference)

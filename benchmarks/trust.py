@@ -14,14 +14,23 @@ from families import FAMILIES, Rig, rig, rms
 from loop import table
 
 SEEDS = 20
+# A plan fails if its error is above the true optimum's by this share of the reference, and by this
+# many noise levels.
+SHARE, NOISE_LEVELS = 0.05, 3
 
 
 class Outcome(NamedTuple):
-    """`excess` is the true error over what is allowed, and `inside` the share within the band."""
+    """`excess` is the true error over what is allowed, and `inside` the share within the band.
+
+    `width` is the band's over the reference. `lazy` says whether no input, and half the optimum's,
+    would have passed.
+    """
 
     excess: float
     warned: bool
-    inside: float
+    inside: float = np.nan
+    width: float = np.nan
+    lazy: tuple[bool, bool] = (False, False)
     crashed: bool = False
 
 
@@ -35,18 +44,22 @@ def replay(case: Rig) -> Outcome:
             plan = dd.feedforward(behavior, case.reference + 20, *rest, input_set=dd.Box(4, 6))
         except Exception as error:
             refused = isinstance(error, dd.DdinvError)
-            return Outcome(np.inf, refused, np.nan, not refused)
-    y, rows = case.respond(plan.u - 5), len(plan.u)
-    allowed = 2 * case.best_error() + 3 * rms(case.noise)
-    margin = getattr(plan, "y_margin", np.nan * plan.y)[:rows]
+            return Outcome(np.inf, refused, crashed=not refused)
+    best, size, rows = case.optimum(), rms(case.reference), len(plan.u)
+    ours, least, *lazy = (
+        rms(case.respond(u) - case.reference) for u in (plan.u - 5, best, 0 * best, best / 2)
+    )
+    allowed, margin = least + SHARE * size + NOISE_LEVELS * rms(case.noise), plan.y_margin[:rows]
     warned = any("set aside" not in str(item.message) for item in caught)
-    inside = np.mean(np.abs(y + 20 - plan.y[:rows]) <= margin)
-    return Outcome(rms(y - case.reference) / allowed, warned, float(inside))
+    inside = float(np.mean(np.abs(case.respond(plan.u - 5) + 20 - plan.y[:rows]) <= margin))
+    passes = (lazy[0] <= allowed, lazy[1] <= allowed)
+    return Outcome(ours / allowed, warned, inside, rms(margin) / size, passes)
 
 
 def _row(name: str, outcomes: list[Outcome]) -> list[object]:
     good = [item for item in outcomes if item.excess <= 1]
     bad = [item for item in outcomes if not item.excess <= 1]
+    finite = [item for item in outcomes if np.isfinite(item.width)]
     return [
         name,
         len(outcomes),
@@ -54,18 +67,23 @@ def _row(name: str, outcomes: list[Outcome]) -> list[object]:
         sum(item.warned for item in bad),
         f"{sum(item.warned for item in good)} of {len(good)}",
         sum(item.crashed for item in outcomes),
-        f"{np.nanmean([item.inside for item in outcomes]):.0%}",
+        f"{np.mean([item.inside for item in finite]):.0%}",
+        f"{np.median([item.width for item in finite]):.1%}",
+        sum(bool(np.isinf(item.width)) for item in outcomes),
+        ", ".join(map(str, np.sum([item.lazy for item in outcomes], axis=0))),
     ]
 
 
-def measure() -> list[list[object]]:
-    found = {name: [replay(rig(name, seed)) for seed in range(SEEDS)] for name in FAMILIES}
+def measure(first: str) -> list[list[object]]:
+    seeds = range(int(first), int(first) + SEEDS)
+    found = {name: [replay(rig(name, seed)) for seed in seeds] for name in FAMILIES}
     found["all"] = [item for outcomes in found.values() for item in outcomes]
     return [_row(*item) for item in found.items()]
 
 
 def families(options: Namespace) -> None:
     header = ("family", "plants", "silent failures", "failures with a warning")
-    header += ("good plans with a warning", "foreign exceptions", "inside the band")
-    for title, rows in beside(options.baseline, measure):
+    header += ("good plans with a warning", "foreign exceptions", "inside finite bands")
+    header += ("their median width", "infinite bands", "passes of no input, half the optimum")
+    for title, rows in beside(options.baseline, measure, str(options.seed)):
         table(f"Default plans on the true plant{title}", header, rows)
