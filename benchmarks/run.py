@@ -24,6 +24,7 @@ SECTIONS = {
     "loops": "loops",
     "trials": "learning_control",
     "mishaps": "mishaps",
+    "nonlinear": "nonlinear",
     "long": "floors",
     "size": "floors",
     "scale": "scale",

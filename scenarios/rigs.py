@@ -1,8 +1,9 @@
-"""Simulated rigs that are not quite linear. Each returns its noisy outputs under `u`, from rest."""
+"""Simulated rigs that are not quite linear. Most return their outputs under `u`, from rest."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.integrate import odeint
 
 
 def belt(u: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -36,3 +37,48 @@ def smooth_step(samples: int, start: int, length: int) -> np.ndarray:
     """Return a column that rises from 0 to 1 with no jump in speed or acceleration."""
     s = np.clip((np.arange(samples)[:, None] - start) / length, 0, 1)
     return s**3 * (10 - 15 * s + 6 * s**2)
+
+
+def reactor_slope(x, u, exp=np.exp):
+    """The exothermic tank of Seborg, Edgar and Mellichamp: how fast [concentration, K] move."""
+    rate = 7.2e10 * exp(-8750 / x[1]) * x[0]
+    return 1 - x[0] - rate, 350 - x[1] + 5e4 / 239 * rate + 500 / 239 * (u - x[1])
+
+
+def reactor(x: np.ndarray, u: float) -> np.ndarray:
+    """Return the state 0.1 minutes on, under a jacket temperature. Above 333 K it is unstable."""
+    return odeint(lambda x, _: reactor_slope(x, u), x, [0, 0.1], rtol=1e-7, mxstep=10**5)[-1]
+
+
+COOL = odeint(lambda x, _: reactor_slope(x, 298.5), [0.9, 320], [0, 60], mxstep=10**5)[-1]
+
+
+def reactor_log(seed: int, samples: int = 2500) -> tuple[np.ndarray, np.ndarray]:
+    """Return jacket and tank temperatures under PI control with dither, from 310 to 352 K."""
+    random, x, rows = np.random.default_rng(seed), COOL, []
+    held, aim = 298.5, x[1]
+    for level in np.repeat(random.uniform(310, 352, samples), random.integers(1, 80, samples))[
+        :samples
+    ]:
+        y, aim = x[1] + random.normal(0, 0.05), aim + np.clip(level - aim, -0.7, 0.7)
+        u = np.clip(held + 8 * (aim - y) + random.choice([-1.5, 1.5]), 280, 315)
+        rows.append((u, y))
+        x, held = reactor(x, u), held + (u - held) / 10
+    return np.array(rows)[:, :1], np.array(rows)[:, 1:]
+
+
+def reactor_loop(step, reference: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Return the true temperatures under `step(measured, reference ahead, state)`, from `COOL`."""
+    random, x, y = np.random.default_rng(seed), COOL, []
+    for k in range(len(reference)):
+        y.append(x[1])
+        x = reactor(x, float(step(x[1] + random.normal(0, 0.05), reference[k:, None], x)))
+    return np.array(y)
+
+
+def drain(u: np.ndarray, random: np.random.Generator | None = None) -> np.ndarray:
+    """A tank with a square-root outflow, behind a quadratic valve. It starts settled at 1."""
+    y, level = np.empty((len(u), 1)), 1.0
+    for k, opening in enumerate(np.ravel(u).tolist()):
+        y[k], level = level, level + 0.25 * (opening**2 - max(level, 0.0) ** 0.5)
+    return y if random is None else y + 0.003 * random.standard_normal(y.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..learning.deadtime import MAX_PAST
 from ..learning.survey import Choices
 from ..model.bases import Basis, public_basis
 from ..model.dynamics import reached
-from ..model.model import Model
+from ..model.model import Model, require_in_scale
 from .record import Record, spell_outliers
 from .report import Report, make_report
 from .validation import Validation, validate
@@ -49,6 +50,8 @@ class Behavior:
         ambiguous for a log taken under feedback.
     progress : f(fraction), optional
         Called as learning advances.
+    nonlinear : bool
+        Whether to keep nonlinear terms, where they predict unseen data better. See `terms`.
     """
 
     def __init__(
@@ -61,11 +64,13 @@ class Behavior:
         offset: bool | None = None,
         feedthrough: bool | None = None,
         progress: Callable[[float], None] | None = None,
+        nonlinear: bool = False,
     ) -> None:
         experiments = as_experiments(data)
         require_choice(method, "method", tuple(METHODS))
         require_choice(offset, "offset", (None, True, False))
         require_choice(feedthrough, "feedthrough", (None, True, False))
+        require_choice(nonlinear, "nonlinear", (True, False))
         past = None if past is None else as_count(past, "past", 1)
         delay = None if delay is None else as_count(delay, "delay", 0)
         if max(past or 0, delay or 0) > MAX_PAST:
@@ -80,7 +85,9 @@ class Behavior:
             raise DataError("progress must be a function f(fraction).")
         resampled = any(map(is_resampled, experiments))
         choices = Choices(past, method, _flag(offset), _flag(feedthrough), delay, resampled)
-        self._adopt(Record.learn(experiments, choices, progress or (lambda _: None)))
+        self._adopt(
+            Record.learn(experiments, choices, bool(nonlinear), progress or (lambda _: None))
+        )
         if outliers := self._record.outliers:
             warn(
                 f"{len(outliers)} bad sample(s) were set aside as outliers (spikes, fault codes or "
@@ -133,6 +140,11 @@ class Behavior:
         return self._model.zeros.copy()
 
     @property
+    def terms(self) -> tuple[str, ...]:
+        """The nonlinear terms, as "output: term". A d before a name stands for its change."""
+        return () if self._model.narx is None else self._model.narx.names
+
+    @property
     def dt(self) -> float | None:
         """The log's sample time, if it has one."""
         return sample_time(self._experiments)
@@ -147,6 +159,7 @@ class Behavior:
 
     def basis(self, horizon: int) -> Basis:
         """Return U_p, Y_p, U_f and Y_f, the blocks in which a plan's g lives."""
+        self._model.require_linear("basis")
         return public_basis(self._model, checked_horizon(horizon, self._model))
 
     def predict(
@@ -156,8 +169,10 @@ class Behavior:
 
         `u_past` and `y_past` end just before `u[0]`. Left out, the plant is at rest.
         """
-        model = self._model
-        return model.predict(model.history(u_past, y_past), as_signal(u, "u", model.m))
+        model, inputs = self._model, as_signal(u, "u", self._model.m)
+        y = model.predict(model.history(u_past, y_past), inputs)
+        self._record.warn_of_extrapolation(inputs, y, "The prediction")
+        return y
 
     def settled(
         self, u: ArrayLike | None = None, y: ArrayLike | None = None
@@ -179,6 +194,33 @@ class Behavior:
             )
         return model.split(model.held(u_steady, y_steady))
 
+    def linearized(self, u: ArrayLike | None = None, y: ArrayLike | None = None) -> Behavior:
+        """Return the linear behavior about the steady state that `settled(u, y)` finds."""
+        u_past, y_past = self.settled(u, y)
+        if self._model.narx is None:
+            return self
+        self._record.warn_of_extrapolation(u_past, y_past, "That steady state")
+        return self._of(self._record.linearized(u_past[0], y_past[0]))
+
+    @classmethod
+    def _of(cls, record: Record) -> Behavior:
+        behavior = cls.__new__(cls)
+        behavior._adopt(record)
+        return behavior
+
+    def with_operating_point(self, u: ArrayLike, y: ArrayLike) -> Behavior:
+        """Return the same dynamics, settled at this measured pair of inputs and outputs.
+
+        Use it where the log's swings have biased the fitted steady state.
+        """
+        model, saved = self._model, self._record.saved
+        model.require_linear("with_operating_point")
+        if u is None or y is None:
+            raise DataError("with_operating_point needs both u and y, as they were measured.")
+        pair = np.append(_level(u, "u", model.m), _level(y, "y", model.p))  # type: ignore[arg-type]
+        require_in_scale(pair, "The operating point", model.scaling.unit)
+        return self._of(Record(replace(saved, model=model.settled_at(pair))))
+
     def validate(self, experiment: Experiment) -> Validation:
         """Predict an experiment from its inputs and first `past` samples, and score the result."""
         (checked,) = as_experiments([experiment], "experiment")
@@ -196,6 +238,7 @@ class Behavior:
 
         Its signals are deviations from the operating point that the report gives.
         """
+        self._model.require_linear("as_statespace")
         control, dyn, scaling = (
             python_control("as_statespace"),
             self._model.dynamics,
@@ -220,9 +263,7 @@ class Behavior:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Behavior:
         """Read a file written by `save`. Nothing in it is unpickled."""
-        behavior = cls.__new__(cls)
-        behavior._adopt(Record(load(path)))
-        return behavior
+        return cls._of(Record(load(path)))
 
     def __repr__(self) -> str:
         return (
@@ -247,6 +288,12 @@ def model_of(behavior: Behavior) -> Model:
     if record.verdict.reasons:
         warn(record.verdict.warning)
     return record.model
+
+
+def linear_model_of(behavior: Behavior, user: str) -> Model:
+    """Return the model for a `user` that cannot take nonlinear terms."""
+    record_of(behavior).model.require_linear(user)
+    return model_of(behavior)
 
 
 def checked_horizon(horizon: int, model: Model, name: str = "horizon") -> int:

@@ -9,11 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError
+from ..errors import DataError, warn
 from ..experiment import Experiment
 from ..files.saved import Saved
 from ..learning.learn import learn
+from ..learning.nonlinear.search import FULL, QUICK, find_terms
+from ..learning.nonlinear.tangents import tangent_model, with_terms
+from ..learning.nonlinear.terms import BEYOND
 from ..learning.richness import logged_range
+from ..learning.runs import Runs
 from ..learning.survey import Choices
 from ..model.uncertainty import Uncertainty
 from .validation import Validation
@@ -32,14 +36,69 @@ class Record:
 
     @classmethod
     def learn(
-        cls, experiments: Sequence[Experiment], choices: Choices, tick: Callable[[float], None]
+        cls,
+        experiments: Sequence[Experiment],
+        choices: Choices,
+        nonlinear: bool,
+        tick: Callable[[float], None],
     ) -> Record:
-        learnt = learn(experiments, choices, tick)
+        share = 0.3 if nonlinear else 1.0
+        learnt, finding = learn(experiments, choices, lambda done: tick(share * done)), None
+        if nonlinear and not learnt.model.exact:
+            finding = find_terms(
+                learnt.experiments, learnt.model, FULL, lambda done: tick(share + 0.6 * done)
+            )
+        if finding is not None:
+            early, model = (
+                with_terms(own, finding.runs, learnt.model)
+                for own in (finding.early, finding.refitted())
+            )
+            scores = {
+                **learnt.scores,
+                "nonlinear": finding.gain * learnt.scores.get(learnt.model.method, 1.0),
+            }
+            learnt = replace(learnt, model=model, early=early, cut=finding.cut, scores=scores)
         held = hold_out(learnt)
         rows = () if held is None else (held.measured, held.predicted, held.restart)
+        if nonlinear:
+            tick(1.0)
         return cls(
             Saved(learnt.experiments, choices, learnt.model, learnt.outliers, learnt.scores, rows)
         )
+
+    def linearized(self, u: Array, y: Array) -> Record:
+        """Return the record of the linear plant about a steady state."""
+        model, narx = self.model, self.model.narx
+        assert narx is not None
+        window = np.tile(
+            (np.append(u, y) - model.scaling.center) / model.scaling.unit, narx.past + 1
+        )
+        runs = Runs.of(self.experiments, model.scaling, True, False)
+        tangent = tangent_model(narx, window[None], runs, model).settled_at(np.append(u, y))
+        return Record(replace(self.saved, model=replace(tangent, method="linearized")))
+
+    @cached_property
+    def gain_by_terms(self) -> float | None:
+        """The share of a linear fit's error that a quick search leaves, if it finds terms."""
+        model = self.model
+        # Terms can only explain a misfit beyond the sensors' noise.
+        if (
+            model.exact
+            or model.narx is not None
+            or model.hidden
+            or not self.uncertainty.misfit.any()
+        ):
+            return None
+        finding = find_terms(self.experiments, model, QUICK)
+        return None if finding is None else finding.gain
+
+    def warn_of_extrapolation(self, u: Array, y: Array, what: str) -> None:
+        """Terms are held at their last value a little beyond the log, so they say nothing there."""
+        if self.model.narx is not None and (far := self.beyond_log(u, y, BEYOND)):
+            warn(
+                f"{what} leaves the logged range, beyond which the nonlinear terms are not known: "
+                f"{far}. Log around those values."
+            )
 
     @cached_property
     def held(self) -> Validation | None:

@@ -30,6 +30,7 @@ EXTRA_DEPTH = 20
 # resampled log should keep this many samples.
 FADED, WANTED_BAND = 0.1, 0.8
 LEAST_RESAMPLED = 200
+MOST_TERMS = 8
 # A step response is drawn until it stays within this share of its peak from its end.
 SETTLED = 0.02
 STEP_SAMPLES = (20, 2000)
@@ -62,6 +63,8 @@ class Report:
     scores : dict
         For the winner and its close rivals, the RMS error of their forecasts on unseen data, as a
         share of the outputs' spread.
+    nonlinear : bool
+        Whether nonlinear terms predict unseen data clearly better.
 
     The other attributes are those of `Behavior`.
     """
@@ -90,6 +93,8 @@ class Report:
     outliers: tuple[tuple[int, int, str], ...]
     candidate: str
     scores: dict[str, float]
+    nonlinear: bool
+    terms: tuple[str, ...]
     _model: Model
     _uncertainty: Uncertainty
     _held: Validation | None
@@ -158,6 +163,7 @@ def summary(report: Report) -> dict[str, str]:
         if report.exact
         else by_name(outputs, report.noise, "{:.3g}"),
         "Held-out fit": fit,
+        **({"Terms": spell_terms(report.terms)} if report.terms else {}),
         "Verdict": " ".join([f"{report.verdict}.", *report.reasons]),
         "Next": report.advice,
     }
@@ -179,7 +185,7 @@ def make_report(record: Record) -> Report:
     return Report(
         usable=not verdict.reasons,
         reasons=verdict.reasons,
-        advice=verdict.advice + _oversampling(record),
+        advice=verdict.advice + _on_terms(record) + _oversampling(record),
         input_names=experiments[0].input_names,
         output_names=experiments[0].output_names,
         experiments=len(experiments),
@@ -201,11 +207,39 @@ def make_report(record: Record) -> Report:
         outliers=record.outliers,
         candidate=model.method,
         scores=dict(record.saved.scores),
+        nonlinear=model.narx is not None or record.gain_by_terms is not None,
+        terms=() if model.narx is None else model.narx.names,
         _model=model,
         _uncertainty=record.uncertainty,
         _held=held,
         _singular_values=values[: len(values) - (not model.offset)] / values[0],
     )
+
+
+def spell_terms(terms: tuple[str, ...]) -> str:
+    more = len(terms) - MOST_TERMS
+    return "; ".join(terms[:MOST_TERMS]) + f"; and {more} more" * (more > 0)
+
+
+def _on_terms(record: Record) -> str:
+    """Recommend terms, or say that the log's levels could not show a curve."""
+    words, first = "", record.experiments[0]
+    if gain := record.gain_by_terms:
+        words = (
+            f" The plant is nonlinear: with terms, the error on unseen data is about {gain:.0%} of "
+            "this fit's. Use nonlinear=True (--nonlinear)."
+        )
+    inputs = np.concatenate([item.u for item in record.experiments])
+    few = [
+        name for name, u in zip(first.input_names, inputs.T, strict=True) if len(np.unique(u)) < 3
+    ]
+    if few and not record.model.exact:
+        words += (
+            f" With only two levels of {', '.join(map(repr, few))}, the log cannot tell whether "
+            "the "
+            "gain is curved between them; excite --kind levels would."
+        )
+    return words
 
 
 def _oversampling(record: Record) -> str:

@@ -58,7 +58,9 @@ def validate(model: Model, experiments: Sequence[Experiment]) -> Validation:
         )
     longest, growth = max(map(len, usable)), radius(model.dynamics.A)
     stretch = longest
-    if growth > RESTART_GROWTH ** (1 / longest):
+    if model.narx is not None:
+        stretch = model.narx.restart or longest
+    elif growth > RESTART_GROWTH ** (1 / longest):
         stretch = max(int(np.log(RESTART_GROWTH) / np.log(growth)), model.delay + 1)
     predicted = [
         model.predict(model.history_at(item, row), item.u[row : row + stretch])

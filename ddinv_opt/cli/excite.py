@@ -22,7 +22,9 @@ def excite(
     inputs: Annotated[str | None, option(help="Names of the inputs.", value="A,B")] = None,
     past: Annotated[int, typer.Option(help="The longest window that the log should support.")] = 20,
     samples: Annotated[int | None, option(help="Length. Default: enough for that window.")] = None,
-    kind: Annotated[str, typer.Option(metavar="NAME", help="binary or multisine.")] = "binary",
+    kind: Annotated[
+        str, typer.Option(metavar="NAME", help="binary, multisine, levels or moves.")
+    ] = "binary",
     hold: Annotated[int, typer.Option(help="Samples per level: a fifth of the rise time.")] = 1,
     start: Annotated[
         str | None, values("--start", "The input before it. Default: the middle.", None)

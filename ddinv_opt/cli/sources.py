@@ -28,6 +28,8 @@ RANGE_MARGIN = 0.05
 TIME_HELP = "Time column, or 'none'. Default: found by its name."
 DELAY_HELP = "Samples that an input needs to show. Also a hint of the dead time."
 RESAMPLE_HELP = "Resample the logs to this sample time. Without a time, it counts rows."
+NONLINEAR_HELP = "Keep nonlinear terms, where they predict better."
+POINT_HELP = "A steady state that you measured: a value for each input and output."
 METHOD_HELP = "auto (default), exact, causal or subspace."
 
 
@@ -50,6 +52,10 @@ class Source:
     delay: Annotated[int | None, option(help=DELAY_HELP, panel=LEARNING)] = None
     method: Annotated[str | None, option(help=METHOD_HELP, value="NAME", panel=LEARNING)] = None
     resample: Annotated[float | None, option(help=RESAMPLE_HELP, value="DT", panel=LEARNING)] = None
+    nonlinear: Annotated[bool, option("--nonlinear", help=NONLINEAR_HELP, panel=LEARNING)] = False
+    operating_point: Annotated[
+        str | None, option(help=POINT_HELP, value="NAME=VALUE,...", panel=LEARNING)
+    ] = None
 
     @property
     def timed(self) -> bool:
@@ -72,8 +78,22 @@ class Source:
 
     def behavior(self) -> Behavior:
         """Learn from the logs, or open a saved behavior given in their place."""
-        if any(map(is_saved, self.logs)):
-            return self._saved()
+        behavior = self._saved() if any(map(is_saved, self.logs)) else self._learnt()
+        if self.operating_point is None:
+            return behavior
+        names, m = behavior.input_names + behavior.output_names, len(behavior.input_names)
+        pairs = [piece.rpartition("=") for piece in split_names(self.operating_point)]
+        places = [matches(name.strip().strip('"'), names) for name, _, _ in pairs]
+        if sorted(places) != [[j] for j in range(len(names))]:
+            raise DataError(
+                f"--operating-point is {self.operating_point!r}. Give NAME=VALUE once for each of "
+                f"{list(names)}."
+            )
+        point = np.zeros(len(names))
+        point[np.ravel(places)] = [numbers(pair[2], "--operating-point", 1)[0] for pair in pairs]
+        return behavior.with_operating_point(point[:m], point[m:])
+
+    def _learnt(self) -> Behavior:
         if self.inputs is None or self.outputs is None:
             first, *others = read_tables(self.logs[0])
             listing = " ".join([first.listing(), *(table.remark for table in others)]).strip()
@@ -82,7 +102,12 @@ class Source:
             data = self.read(self.logs, split_names(self.inputs), split_names(self.outputs))
             method = self.method or "auto"
             return Behavior(
-                data, past=self.past, delay=self.delay, method=method, progress=progress
+                data,
+                past=self.past,
+                delay=self.delay,
+                method=method,
+                progress=progress,
+                nonlinear=self.nonlinear,
             )
 
     def _saved(self) -> Behavior:
@@ -93,6 +118,10 @@ class Source:
                 "--delay, --method or --resample."
             )
         behavior = Behavior.load(path)
+        if self.nonlinear and not behavior.terms:
+            raise DataError(
+                f"--nonlinear is given, but {path} was learnt without terms. Give its log."
+            )
         for flag, given, saved in (
             ("--inputs", self.inputs, behavior.input_names),
             ("--outputs", self.outputs, behavior.output_names),

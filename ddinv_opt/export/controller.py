@@ -48,6 +48,7 @@ def controller_tables(parts: Parts, precision: Precision) -> Tables:
 
 
 def _require_exportable(parts: Parts) -> None:
+    parts.core.design.model.require_linear("The C export")
     if extras := parts.core.extras:
         raise DataError(
             f"{' and '.join(extras.names)} cannot be exported: the C has the sets, bounds and "

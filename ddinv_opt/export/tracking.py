@@ -53,6 +53,10 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
     tables.counts(RATESET=any(len(limit.rows) for limit in inputs[1:]))
     penalty = np.zeros(len(outputs.set.A)) if outputs.penalty is None else outputs.penalty
     tables.reals(penalties=curvature * penalty[design.model.p :])
+    leeway = np.zeros((0, design.model.p)) if design.leeway is None else design.leeway
+    leeway = leeway[leeway.any(axis=1)] @ np.abs(rows_of(outputs)[0]).T
+    tables.counts(LEEWAYS=leeway.size)
+    tables.reals(leeway=leeway)
     tables.numbers(SLACKRATE=0.5 / curvature)
     tables.say("The samples at which each set has rows. Each list ends with the plan's length.")
     listed = [np.append(limit.samples, core.samples) for limit in design.limits]

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_signal
+from ..arrays import Array, as_signal, hold
+from ..model.dynamics import powers
 from ..model.model import Model
 from .offsets import Offsets
 
 # Rows of a long past from which the disturbances are first estimated.
 LONGEST_START = 200
+# Samples that a loop keeps, and from which `switch` starts another model's estimate.
+REMEMBERED = 512
 
 
 @dataclass
@@ -82,6 +86,15 @@ class Memory:
         shift = own.C @ state + innovation - dyn.C @ window_state - dyn.D @ on_u - on_y
         self.to_correction = np.vstack([kick, shift, on_u, on_y])
 
+    def expected(self, vector: Array) -> Array:
+        """Return the prediction of y(k), in the user's units."""
+        return self.to_output @ vector
+
+    @property
+    def correction(self) -> Callable[[Array], Array]:
+        """The map from the vector to what the plan must know beyond the window."""
+        return self.to_correction.dot
+
     def start(self, u_past: ArrayLike | None, y_past: ArrayLike | None) -> Array:
         """Return the vector after a caller's past."""
         model, vector = self._model, np.zeros(self.size)
@@ -106,23 +119,34 @@ class Memory:
             later[self.estimate] = self.to_estimate.dot(vector)
         return later
 
-    def after(self, u: Array, y: Array) -> Array:
-        """Return the vector after a long past, as if this memory had lived through it."""
-        first = max(self._model.past, len(u) // 2)
-        u, y = (np.pad(s, ((max(first - len(s), 0), 0), (0, 0)), "edge") for s in (u, y))
-        vector = self.start(u[:first], y[:first])
-        for vector[self.u], vector[self.y] in zip(u[first:], y[first:], strict=True):
-            vector = self.advanced(vector)
+    def after(self, signals: Array) -> Array:
+        """Return the vector after rows of [u, y], as if this memory had lived through them."""
+        model, vector = self._model, np.zeros(self.size)
+        u, y = np.split(hold(signals[::-1], model.past)[::-1], [model.m], axis=1)
+        vector[self.history] = np.concatenate([[1.0], u, y], axis=None)
+        if self.offsets is not None:
+            scaled = (signals[::-1] - model.scaling.center) / model.scaling.unit
+            vector[self.estimate] = np.append(hold(scaled, REMEMBERED), 1.0) @ self._from_signals
         return vector
 
-    def signals(self, vectors: Sequence[Array]) -> tuple[Array, Array]:
-        """Return u and y before the last of consecutive vectors, as far back as they go."""
-        u, y = self._model.split(vectors[0][self.history])
-        later = np.reshape(vectors[1:], (-1, self.size))
-        return np.vstack([u, later[:, self.last_u]]), np.vstack([y, later[:, self.last_y]])
+    @cached_property
+    def _from_signals(self) -> Array:
+        """The map to the estimate from scaled samples, newest first, and steady before those."""
+        assert self.offsets is not None
+        own = self.offsets.dynamics.predictor()
+        drive = np.column_stack([own.B, own.K, own.f]).T
+        carried = powers(drive, own.A.T, REMEMBERED)
+        carried[-1] = np.linalg.lstsq(np.eye(own.n) - own.A, carried[-1].T, rcond=None)[0].T
+        return np.vstack([*carried[:, :-1], carried[:, -1].sum(axis=0)])
+
+    def signals(self, vectors: Sequence[Array]) -> Array:
+        """Return the rows of [u, y] before the last of consecutive vectors, as far as they go."""
+        later = np.concatenate(vectors).reshape(-1, self.size)[1:]
+        first = np.hstack(self._model.split(vectors[0][self.history]))
+        return np.vstack([first, np.hstack([later[:, self.last_u], later[:, self.last_y]])])
 
     def errors(self, vectors: Sequence[Array]) -> Array:
         """Return the one-step error that each of consecutive vectors made, but for the last."""
         rows = np.array(vectors)
         rows[:-1, self.u] = rows[1:, self.last_u]
-        return rows[1:, self.last_y] - rows[:-1] @ self.to_output.T
+        return rows[1:, self.last_y] - self.expected(rows[:-1].T).T

@@ -20,10 +20,12 @@ from ..learning.clean import Outlier
 from ..learning.survey import Choices
 from ..model.dynamics import Dynamics
 from ..model.model import Model
+from ..model.narx import Narx
 from ..model.scaling import Scaling
 from .guards import checked_file, damaged
 
-VERSION = 1
+# A linear behavior is still written as version 1, which every release opens.
+VERSION = 2
 MARKER = "ddinv_opt_behavior"
 # Each array's shape, in states n, inputs m, outputs p, channels c and window entries w.
 _RELATION = {
@@ -47,6 +49,7 @@ _MODEL = {
     "persistence": "m",
     "zeros": "*",
 }
+_NARX = ("coefficients", "arguments", "low", "high", "kinds", "factors", "errors")
 _CHOICES = ("past", "method", "offset", "feedthrough")
 _FACTS = {
     "past": int,
@@ -92,7 +95,10 @@ def saver(saved: Saved) -> Writer:
         output_names=first.output_names,
         dt=[item.dt for item in experiments],
     )
-    arrays: dict[str, Any] = {MARKER: VERSION}
+    arrays: dict[str, Any] = {MARKER: 1}
+    if model.narx is not None:
+        arrays = {MARKER: VERSION} | {f"terms_{name}": getattr(model.narx, name) for name in _NARX}
+        facts.update(terms=model.narx.names, terms_restart=model.narx.restart)
     if saved.held is not None:
         arrays["held"] = np.array(saved.held[:2])
         facts["restart"] = saved.held[2] if saved.held else None
@@ -148,6 +154,7 @@ def _contents(arrays: dict[str, Array]) -> Saved:
         scaling=Scaling(arrays["center"], arrays["unit"], m),
         **{name: arrays[name] for name in _MODEL},  # type: ignore[arg-type]
         **{name: kind(facts[name]) for name, kind in _FACTS.items()},
+        narx=_narx(arrays, facts, m, p) if arrays[MARKER] > 1 else None,
     )
     cuts = np.cumsum(arrays["lengths"])[:-1]
     names = {key: facts[key] for key in ("input_names", "output_names")}
@@ -165,3 +172,18 @@ def _contents(arrays: dict[str, Array]) -> Saved:
     return Saved(
         experiments, Choices(**facts["choices"]), model, outliers, facts.get("scores", {}), held
     )
+
+
+def _narx(arrays: dict[str, Array], facts: dict[str, Any], m: int, p: int) -> Narx:
+    parts = [arrays[f"terms_{name}"] for name in _NARX]
+    restart = None if facts["terms_restart"] is None else max(int(facts["terms_restart"]), 1)
+    narx = Narx(*parts, m, tuple(map(str, facts["terms"])), restart)  # type: ignore[call-arg,arg-type]
+    # One step has the right shape only if all the parts fit together.
+    step = narx.slopes(np.zeros((1, (facts["past"] + 1) * (m + p))))
+    if (
+        step.shape[1] != p
+        or narx.errors.shape[1:] != narx.coefficients.shape
+        or not all(np.isfinite(part).all() for part in parts)
+    ):
+        raise ValueError("the terms are malformed")
+    return narx

@@ -60,7 +60,9 @@ class Learner:
         self.task, self._banded, model = task, task.banded(), task.design.model
         self.rows, self._last = task.design.shown - model.delay, self._banded.u_past[-1]
         still = np.tile(self._last, (task.design.samples, 1))
-        self._free = model.dynamics.simulate(self._banded.state, still)
+        self._free = model.scaling.scale_y(
+            model.predict(task.history, model.scaling.restore_u(still))
+        )
         self.reference = self._banded.targets["reference"][: self.rows]
         self._costs = [cost for cost in task.design.over(self.rows).costs if cost.stated]
 
@@ -74,8 +76,9 @@ class Learner:
         """Return what a trial under `u` should give."""
         plan, trials, scaling = lessons.plan, lessons.trials, self.task.design.model.scaling
         since = trials.u[lessons.base] + self._last if lessons.misses else self._last
-        moves = replace(trials, u=np.array([u - scaling.scale_u(plan.u), u - since]))
-        other, change = moves.effects(lessons.response)
+        inputs = np.array([u, scaling.scale_u(plan.u), since + 0 * u]) - self._last
+        moves = self._effects(replace(trials, u=inputs), lessons.response)
+        other, change = moves[0] - moves[1], moves[0] - moves[2]
         # A first trial may hold a load of any size that the log allows.
         usual = np.max(lessons.misses[-3:], axis=0) if lessons.misses else np.ones(len(change.T))
         y = scaling.scale_y(plan.y[: self.rows]) + other
@@ -89,13 +92,14 @@ class Learner:
         """Return the lessons after one more trial."""
         model, free = self.task.design.model, self._free[: self.rows]
         trials = old.trials.adding(u - self._last, y - free)
-        noise = _noise(trials.y - trials.effects(old.response), model.dynamics.noise)
+        noise = _noise(trials.y - self._effects(trials, old.response), model.dynamics.noise)
         known = replace(old, trials=trials, noise=noise, misses=(*old.misses, expected.miss(y)))
         # A response that the trials have bent too far can defeat the solver. The log's will not.
-        for response in (relearnt(self.task.learnt, old.response, trials, noise), model.dynamics):
+        again = [] if model.narx else [relearnt(self.task.learnt, old.response, trials, noise)]
+        for response in (*again, model.dynamics):
             same = response.n == old.response.n and np.array_equal(response.A, old.response.A)
             lessons = replace(known, response=response_of(response), least=old.least * same)
-            effects = trials.effects(lessons.response)
+            effects = self._effects(trials, lessons.response)
             lessons = self._judged(lessons, expected.change)
             try:
                 return replace(lessons, plan=self._planned(lessons, effects))
@@ -103,6 +107,17 @@ class Learner:
                 failure = error
         warn(f"The plan stays as it was. {failure}")
         return replace(known, base=len(trials.u) - 1)
+
+    def _effects(self, trials: Trials, response: Dynamics) -> Array:
+        """Return what each trial's inputs add to the outputs: by the terms, if there are any."""
+        model = self.task.design.model
+        if model.narx is None:
+            return trials.effects(response)
+        past = model.scaled_past(self.task.history)
+        return (
+            np.array([model.narx.after(past, u + self._last) for u in trials.u])
+            - self._free[: self.rows]
+        )
 
     def _cost(self, u: Array, y: Array) -> float:
         values = {**self._banded.targets, "u": u, "y": y, "u_past": self._banded.u_past}
@@ -127,9 +142,11 @@ class Learner:
             least = min(caution * RAISED, MOST_CAUTION)
             return replace(lessons, base=best, caution=max(least, FIRST_CAUTION), least=least)
         # The caution follows the share of its step that the model missed, in power. An error
-        # near the noise is not worth a bolder step.
+        # near the noise is not worth a bolder step, unless the log shows a linear plant.
+        doubt = self.task.design.uncertainty
+        linear = doubt is None or not doubt.misfit.any()
         factor = missed / (changed + lessons.noise.sum()) / WELL_PREDICTED
-        factor = float(np.clip(factor, EASED if own > CLEARLY * floor else 1.0, 2.0))
+        factor = float(np.clip(factor, EASED if own > CLEARLY * floor or linear else 1.0, 2.0))
         caution = max(min(caution * factor, 2.0), lessons.least)
         return replace(lessons, base=newest, caution=caution, least=lessons.least * FORGETTING)
 
@@ -160,7 +177,7 @@ class Learner:
             dynamics=response,
             state=np.zeros(response.n),
             drive=np.broadcast_to(-response.B @ self._last, (samples, response.n)),
-            bias=bias - response.D @ self._last,
+            bias=bias - (self._free if design.model.narx else response.D @ self._last),
             targets=banded.targets
             | {
                 "reference": aim,

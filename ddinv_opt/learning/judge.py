@@ -86,9 +86,9 @@ def judge(
     scores = {winner: misses(winner, True)}
     for done, k in enumerate(rivals):
         # No fit predicts unseen data better than its own, so most need not be fitted again.
-        if _beats(seen[k], scores[winner]):
+        if beats(seen[k], scores[winner]):
             scores[k] = misses(k, True)
-            winner = k if _beats(scores[k], scores[winner]) else winner
+            winner = k if beats(scores[k], scores[winner]) else winner
         tick((done + 1) / len(rivals))
     ranked = sorted(scores, key=lambda k: k == winner)
     errors = {entries[k][0].name: float(np.exp(scores[k].mean() / 2)) for k in ranked}
@@ -123,7 +123,7 @@ def _horizon(survey: Survey, likeliest: Proposal) -> int:
     return max(int(np.argmax(np.append(growing & ~(sizes < GROWTH), True))), 2)
 
 
-def _beats(rival: Array, holder: Array) -> bool:
+def beats(rival: Array, holder: Array) -> bool:
     gains = np.mean(holder - rival, axis=1)
     error = gains.std(ddof=1) / np.sqrt(len(gains)) if len(gains) > 1 else 0.0
     return bool(gains.mean() > max(CLEARLY * error, LEAST_GAIN))

@@ -12,6 +12,7 @@ from ..arrays import Array, as_signal, hold
 from ..errors import DataError
 from ..experiment import Experiment
 from .dynamics import Dynamics
+from .narx import Narx
 from .scaling import Scaling
 
 # Values this many spreads from the log leave no digits for the plant's response.
@@ -29,6 +30,7 @@ class Model:
     of innovation in y(k). `errors` holds draws of the error of the impulse response. Each
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
     `hidden` says that feedback at a fixed set point kept the log from showing the plant.
+    With a `narx`, that predicts, and the rest is its mean linearisation, from which defaults come.
     """
 
     dynamics: Dynamics
@@ -51,6 +53,7 @@ class Model:
     doubts: tuple[str, ...]
     hidden: bool = False
     older: int = 0
+    narx: Narx | None = None
 
     def keeping(self, rows: int) -> Model:
         """Return the model whose histories have `rows` rows. The `older` ones are in no window."""
@@ -145,8 +148,22 @@ class Model:
 
     def predict(self, history: Array, u: Array) -> Array:
         """Return the outputs under `u` after `history`, in the user's units."""
-        scaled = self.dynamics.simulate(self.to_state @ history, self.scaling.scale_u(u))
-        return self.scaling.restore_y(scaled)
+        scaling, u = self.scaling, self.scaling.scale_u(u)
+        if self.narx is None:
+            return scaling.restore_y(self.dynamics.simulate(self.to_state @ history, u))
+        return scaling.restore_y(self.narx.after(self.scaled_past(history), u))
+
+    def scaled_past(self, history: Array) -> Array:
+        """Return a history as scaled rows of [u, y]."""
+        return (np.hstack(self.split(history)) - self.scaling.center) / self.scaling.unit
+
+    def require_linear(self, user: str) -> None:
+        """Raise if the model has terms, which `user` cannot take."""
+        if self.narx is not None:
+            raise DataError(
+                f"{user} needs one linear plant, and this behavior has nonlinear terms. Pass "
+                "behavior.linearized(u, y) for the steady state that you work at."
+            )
 
     def history_at(self, experiment: Experiment, row: int) -> Array:
         """Return the history that ends just before `row` of an experiment."""
@@ -184,6 +201,8 @@ class Model:
     @property
     def operating_point(self) -> Array:
         """The steady [u, y] nearest to the log's mean, or zeros if there is no operating point."""
+        if self.narx is not None:
+            return np.append(*self.steady(*np.split(self.scaling.center, [self.m]))[:2])
         point = self.equilibria[0] * self.scaling.unit + self.scaling.center
         return point if self.offset else np.zeros(len(point))
 
@@ -194,6 +213,11 @@ class Model:
             [np.full(k, np.nan) if v is None else v for v, k in ((u, m), (y, self.p))]
         )
         given = ~np.isnan(wanted)
+        if self.narx is not None:
+            pair, missed = self.narx.steady((wanted - scaling.center) / scaling.unit)
+            found, met = pair * scaling.unit + scaling.center, missed <= STEADY_TOLERANCE
+            found = np.where(given & met, wanted, found)
+            return found[:m], found[m:], met
         point, directions = self.equilibria
         target = ((wanted - scaling.center) / scaling.unit - point)[given]
         left, values, right = np.linalg.svd(directions[given], full_matrices=False)
@@ -206,6 +230,22 @@ class Model:
         if reached:
             found[given] = wanted[given]
         return found[:m], found[m:], bool(reached)
+
+    def settled_at(self, pair: Array) -> Model:
+        """Return the model, moved so that [u, y] is a steady state."""
+        shift = pair - np.append(*self.steady(*np.split(pair, [self.m]))[:2])
+        scaling = replace(self.scaling, center=self.scaling.center + shift)
+        mean = self.input_mean - shift[: self.m] / scaling.u_unit
+        moved, dyn = replace(self, scaling=scaling, input_mean=mean, offset=True), self.dynamics
+        # The state's estimate leans a little towards the log's mean. Make it exact at this pair.
+        u, y = np.split((pair - scaling.center) / scaling.unit, [self.m])
+        x = moved.to_state @ moved.held(*np.split(pair, [self.m]))
+        missed = np.append(x - dyn.A @ x - dyn.B @ u - dyn.f, y - dyn.C @ x - dyn.D @ u - dyn.d)
+        state = self.state.copy()
+        state[:, 0] += np.linalg.lstsq(
+            np.vstack([dyn.A - np.eye(dyn.n), dyn.C]), missed, rcond=None
+        )[0]
+        return replace(moved, state=state)
 
     def _recent(self, value: ArrayLike, name: str, unit: Array) -> Array:
         if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == len(unit):

@@ -74,6 +74,8 @@ class Uncertainty:
                 np.diag(dyn.noise), np.mean(np.diff(errors, axis=0) ** 2, axis=0) / 2
             )
             chance = 3 * np.sqrt(2 / len(errors))
+            # With terms, an error that is fast may be theirs as well as the sensors'.
+            white *= model.narx is None
             misfit = np.maximum(np.mean(errors**2, axis=0) - white * (1 + chance), 0.0)
         level = np.diag(dyn.noise) / samples * model.offset
         return cls(model, omega, power, response, blind, misfit, level, samples)
@@ -88,6 +90,9 @@ class Uncertainty:
         # A misfit that comes from the plant grows with the square of the signal, beyond the log.
         size = np.mean(scaling.scale_y(y) ** 2, axis=0) if model.offset else 1.0
         variance += self.misfit * np.maximum(size / 2, 1.0) ** 2 + self.level
+        if model.narx is not None:
+            past = (np.hstack([u_past, y_past]) - scaling.center) / scaling.unit
+            variance += model.narx.variance(past, scaling.scale_u(u))
         if np.ptp(y_past, axis=0).any():
             variance += self._from_window(len(u))
         return WIDTH * np.sqrt(np.nan_to_num(variance, nan=np.inf)) * scaling.y_unit

@@ -4,30 +4,37 @@ from __future__ import annotations
 
 import copy
 from collections import deque
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_positive, as_sample, require_choice
+from ..behavior.behavior import record_of
 from ..errors import DataError, InfeasibleError, SolverError, warn
+from ..feedback.curved import CurvedMemory
 from ..feedback.margins import Margins
-from ..feedback.memory import Memory, Progress
+from ..feedback.memory import REMEMBERED, Memory, Progress
 from ..model.model import TOO_LARGE, require_in_scale
-from ..planning.plan import Plan
+from ..planning.plan import Plan, posed_as
+from ..planning.planner import Planner
+from ..planning.relinearising import Relinearising
 from ..planning.tracker import Tracker, compiled
 from ..problem.bounds import Bounds, Pair
 from ..problem.packing import packed
-from ..tuning.loop import tune
+from ..tuning.loop import Tuning, linearised_margins, tune
 from .failures import fallback, handed_over, require_same_plant, surprise
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
 from .parts import Parts
+from .watch import Watch, start_for
 
 _FLOAT = np.dtype(float)
-# Samples kept for `surprise`, and from which `switch` starts another model's estimate.
-REMEMBERED = 512
+# Trackers for which `switch` keeps the tuned loop.
+MOST_TRACKERS = 32
+# Steps between two looks at what a loop should warn of. A look takes about as long as a step.
+WATCHED_EVERY = 128
 # A pole of the loop beyond this is no round-off of one on the unit circle.
 UNSTABLE = 1 + 1e-6
 
@@ -74,33 +81,45 @@ class Controller:
             )
         self._settings = (bool(offset_free), bool(feedthrough), bandwidth)
         self._feedthrough, self._raises = bool(feedthrough), on_failure == "raise"
+        self._met: dict[Tracker, tuple[Tuning, Planner, Memory, Watch]] = {}
         self._adopt(tracker)
         self._progress: Progress | None = None
         self._plan: Plan | None = None
         self._missing: Array | None = None
         self._recent: deque[Array] = deque(maxlen=REMEMBERED)
-        self._warned = False
+        self._earlier = np.zeros((0, self._model.m + self._model.p))
+        self._warned, self._steps = False, 0
 
     def _adopt(self, tracker: Tracker) -> None:
-        """Tune the loop for a tracker. If this raises, nothing has changed."""
-        core = compiled(tracker)
-        model = core.design.model
-        require_feedthrough_flag(model, self._feedthrough)
-        tuning = tune(core.design, *self._settings, core.extras is not None)
-        if tuning.law.radius > UNSTABLE:
-            warn(
-                "Apart from its limits and any extra terms, this loop is unstable: it grows "
-                f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
-                "input_weight, or use offset_free=True."
+        """Tune the loop for a tracker, if it is new. If this raises, nothing has changed."""
+        if tracker not in self._met:
+            core = compiled(tracker)
+            require_feedthrough_flag(core.design.model, self._feedthrough)
+            curved = core.design.model.narx is not None
+            fixed = curved or core.extras is not None
+            tuning = tune(core.design, *self._settings, fixed)
+            if tuning.law.radius > UNSTABLE and not curved:
+                warn(
+                    "Apart from its limits and any extra terms, this loop is unstable: it grows "
+                    f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
+                    "input_weight, or use offset_free=True."
+                )
+            memory = (CurvedMemory if curved else Memory)(
+                core.design.model, tuning.bandwidth, self._feedthrough
             )
-        self._core = core.variant(tuning.design)
-        self._memory = Memory(model, tuning.bandwidth, self._feedthrough)
-        self._tracker, self._tuning, self._model = tracker, tuning, model
-        self._steady, self._y_shape = tuning.steady, (model.p,)
-        self._plain = not len(core.design.known)
-        self._nothing = np.zeros((core.samples, model.m)), np.zeros((core.samples, 0))
-        self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
-        self.__dict__.pop("margins", None)
+            watch = Watch(record_of(tracker.behavior), tuning.design)
+            self._met[tracker] = (tuning, core.variant(tuning.design), memory, watch)
+        self._met[tracker] = self._met.pop(tracker)
+        if len(self._met) > MOST_TRACKERS:
+            del self._met[next(iter(self._met))]
+        self._tuning, self._core, self._memory, self._watch = self._met[tracker]
+        self._tracker, self._model, rows = tracker, self._core.design.model, self._core.samples
+        self._steady, self._y_shape = self._tuning.steady, (self._model.p,)
+        self._plain, self._correction = not len(self._core.design.known), self._memory.correction
+        self._curved = self._core if isinstance(self._core, Relinearising) else None
+        self._steady = None if self._curved else self._steady
+        self._nothing = np.zeros((rows, self._model.m)), np.zeros((rows, 0))
+        self._largest = (TOO_LARGE * float(self._model.scaling.unit.min())) ** 2
 
     def __copy__(self) -> Controller:
         return copy.deepcopy(self)
@@ -114,10 +133,18 @@ class Controller:
         """
         return self._tuning.law.radius
 
-    @cached_property
+    @property
     def margins(self) -> Margins:
-        """The gain and delay that the whole loop can stand. Extra terms are left out of it."""
-        return self._tuning.loop(self._memory).margins(self._core.design.chosen)
+        """The gain and delay that the whole loop can stand. Extra terms are left out of it.
+
+        With nonlinear terms, they are those of the linearisation at the latest step.
+        """
+        design, narx = self._core.design, self._model.narx
+        if narx is None:
+            return self._tuning.loop(self._memory).margins(design.chosen)
+        vector = self._progress.vector if self._progress else self._memory.start(None, None)
+        past = self._model.scaled_past(vector[self._memory.history])
+        return linearised_margins(design, past, self.bandwidth, self._feedthrough)
 
     @property
     def bandwidth(self) -> float | None:
@@ -138,12 +165,16 @@ class Controller:
         return surprise(self._model, self._memory, list(self._recent))
 
     def switch(self, tracker: Tracker) -> None:
-        """Go on with other weights, limits or behavior, keeping what the loop has estimated."""
+        """Go on with other weights, limits or behavior, keeping what the loop has estimated.
+
+        The first use of a tracker tunes the loop for it. A later one takes about one step's time.
+        """
         old, memory, progress = self._core.design, self._memory, self._progress
         require_same_plant(old, compiled(tracker).design)
         self._adopt(tracker)
         if progress is not None and self._model is not old.model:
-            self._progress = handed_over(progress, list(self._recent), memory, self._memory)
+            lived = (self._earlier, list(self._recent))
+            self._progress, self._earlier = handed_over(progress, *lived, memory, self._memory)
             self._recent.clear()
 
     @property
@@ -159,11 +190,14 @@ class Controller:
     def reset(self, u_past: ArrayLike | None = None, y_past: ArrayLike | None = None) -> None:
         """Take over a plant whose past ends at k-1. Default: at rest.
 
+        Without this call, a first measurement that contradicts rest is taken for a steady state.
+
         With `offset_free`, a disturbance that the past shows is accounted for at once.
         """
         self._progress = Progress(self._memory.start(u_past, y_past))
         self._plan, self._missing, self._warned = None, None, False
         self._recent.clear()
+        self._earlier = self._earlier[:0]
 
     def step(
         self,
@@ -198,7 +232,6 @@ class Controller:
         DataError
             Nothing has changed.
         """
-        progress = self._progress or Progress(self._memory.start(None, None))
         if not (
             type(y) is np.ndarray
             and y.shape == self._y_shape
@@ -210,6 +243,7 @@ class Controller:
             missing = None
         if applied is not None:
             applied = checked_sample(applied, "applied", self._model.scaling.u_unit)
+        progress = self._progress or self._first(y, known)
         if progress.failed is not None:
             progress = self._after_failure(progress, progress.failed, y, applied)
         vector = self._measured(progress, y, missing, applied)
@@ -219,6 +253,8 @@ class Controller:
         parameters = self._parameters(vector, reference, input_reference, known, bounds)
 
         self._missing, self._progress = missing, progress
+        if self._curved is not None:
+            parameters = self._resumed(self._curved, parameters, vector)
         try:
             plan = self._core.solve(parameters, self._raises, bounds)
         except (InfeasibleError, SolverError):
@@ -231,6 +267,9 @@ class Controller:
         progress.vector, progress.fresh, progress.ahead = vector, False, plan._inputs
         self._plan = plan
         self._recent.append(vector)
+        self._steps += 1
+        if self._steps % WATCHED_EVERY == 0 or self._steps in (8, 32, 64):
+            self._watch(plan, y)
         if missing is not None and not self._warned:
             self._warned = True
             warn(
@@ -247,6 +286,21 @@ class Controller:
         always takes y(k), and with `feedthrough` delays it itself.
         """
         return make_iosystem(parts_of(copy.deepcopy(self)), name)
+
+    def _resumed(self, core: Relinearising, parameters: Array, vector: Array) -> Array:
+        """Start from the last plan. With `offset_free`, an input weight pulls towards its end."""
+        plan, design = self._plan, core.design
+        core.resume(plan if plan is not None and posed_as(plan)[0] is design else None)
+        if self._settings[0] and design.weights.input.any():
+            parameters = np.pad(parameters, (0, core.layout.size - len(parameters)))
+            end = vector[self._memory.last_u] if plan is None else plan.u[-1]
+            parameters[core.layout.wanted] = np.tile(end, design.samples)
+        return parameters
+
+    def _first(self, y: Array, known: ArrayLike | None) -> Progress:
+        """Return the start of a loop that was not reset."""
+        design = self._core.design
+        return Progress(self._memory.start(*start_for(design, y, design.known_future(known, 1)[0])))
 
     def _checked_output(self, y: ArrayLike) -> tuple[Array, Array | None]:
         sample = as_sample(y, "y", self._model.p, gaps=True)
@@ -269,7 +323,7 @@ class Controller:
             return vector
         if not (fresh or self._feedthrough):
             vector = memory.advanced(vector)
-        vector[memory.y] = y if missing is None else np.where(missing, memory.to_output @ vector, y)
+        vector[memory.y] = y if missing is None else np.where(missing, memory.expected(vector), y)
         return memory.advanced(vector) if self._feedthrough else vector
 
     def _after_failure(
@@ -303,7 +357,7 @@ class Controller:
         bounds: Bounds | None,
     ) -> Array:
         memory, design, rows = self._memory, self._core.design, self._core.samples
-        history, correction = vector[memory.history], memory.to_correction.dot(vector)
+        history, correction = vector[memory.history], self._correction(vector)
         parameters = None
         if self._plain and input_reference is None and known is None:
             quick = packed(reference, rows, self._model.p)

@@ -7,7 +7,7 @@ import copy
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
-from ..behavior.behavior import Behavior, model_of
+from ..behavior.behavior import Behavior, linear_model_of
 from ..model.inverse import input_smoother
 from .lagged import LaggedInput, checked_sample
 
@@ -34,7 +34,7 @@ class InputEstimator:
     """
 
     def __init__(self, behavior: Behavior, *, delay: int | None = None) -> None:
-        self._behavior, self._model = behavior, model_of(behavior)
+        self._behavior, self._model = behavior, linear_model_of(behavior, "InputEstimator")
         self._lagged = LaggedInput(self._model, input_smoother, delay)
 
     def __copy__(self) -> InputEstimator:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, hold
 from ..errors import DataError
 from ..experiment import require_sample_time, unlike_channels
-from ..feedback.memory import Memory, Progress
+from ..feedback.memory import REMEMBERED, Memory, Progress
 from ..model.model import Model
 from ..planning.plan import Plan, Status
 from ..planning.planner import Planner
@@ -57,16 +57,27 @@ def require_same_plant(old: Design, new: Design) -> None:
     require_sample_time(new.dt, old.dt, "The new tracker")
 
 
-def handed_over(progress: Progress, recent: Sequence[Array], old: Memory, new: Memory) -> Progress:
-    """Return the progress of a loop with another model that has lived through the same samples."""
+def handed_over(
+    progress: Progress, earlier: Array, recent: Sequence[Array], old: Memory, new: Memory
+) -> tuple[Progress, Array]:
+    """Return the progress of a loop with another model that has lived through the same samples.
 
-    def translated(vectors: Sequence[Array]) -> Array:
-        vector = new.after(*old.signals(vectors))
+    Those are the rows [u, y] of `earlier`, and the `recent` vectors. They are returned too.
+    """
+
+    def translated(vectors: Sequence[Array]) -> tuple[Array, Array]:
+        own = old.signals(vectors)
+        # The first vector's window repeats the end of the earlier samples, but for its last row.
+        known = len(own) - len(vectors) + (not len(recent))
+        lived = np.vstack([earlier, own[known:]] if len(earlier) else [own])[-REMEMBERED:]
+        vector = new.after(lived)
         vector[new.y], vector[new.u] = vectors[-1][old.y], vectors[-1][old.u]
-        return vector
+        return vector, lived
 
-    vectors = [*recent[:-1], progress.vector]
-    failed = None
+    vectors, failed = [*recent[:-1], progress.vector], None
     if progress.failed is not None:
-        failed = translated([progress.failed] if progress.fresh else [*vectors, progress.failed])
-    return Progress(translated(vectors), progress.fresh, progress.ahead, failed)
+        failed = translated([progress.failed] if progress.fresh else [*vectors, progress.failed])[0]
+    vector, lived = translated(vectors)
+    return Progress(vector, progress.fresh, progress.ahead, failed), lived[
+        : 0 if progress.fresh else None
+    ]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..behavior.behavior import Behavior, model_of
+from ..behavior.behavior import Behavior, linear_model_of
 from ..errors import DataError
 from ..model.inverse import Smoother, make_smoother
 from ..model.model import Model
@@ -51,7 +51,10 @@ class DisturbanceObserver:
         input_set: Box | Polytope | None = None,
         feedthrough: bool = False,
     ) -> None:
-        self._behavior, self._model = behavior, (model := model_of(behavior))
+        self._behavior, self._model = (
+            behavior,
+            (model := linear_model_of(behavior, "DisturbanceObserver")),
+        )
         if not isinstance(smoothing, float | numbers.Real) or not 0 <= float(smoothing) < 1:
             raise DataError(f"smoothing is {smoothing!r}; give a pole from 0 up to, but not, 1.")
         require_feedthrough_flag(model, feedthrough)

@@ -35,7 +35,7 @@ class Parts:
         if self.progress.fresh:
             return vector
         if self.feedthrough:
-            vector[self.memory.y] = self.memory.to_output @ vector
+            vector[self.memory.y] = self.memory.expected(vector)
         return self.memory.advanced(vector)
 
 

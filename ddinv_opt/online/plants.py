@@ -73,7 +73,18 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
 
 def as_logged(model: Model, history: Array) -> StandIn:
     """Return the learnt plant after a history."""
-    scaling = model.scaling
+    scaling, narx = model.scaling, model.narx
+    if narx is not None:
+
+        def row(past: Array, u: Array) -> Array:
+            return np.append(own := scaling.scale_u(u), narx.after(past, own[None]))
+
+        return StandIn(
+            model.scaled_past(history),
+            lambda past, u: scaling.restore_y(row(past, u)[model.m :]),
+            lambda past, u: np.vstack([past[1:], row(past, u)]),
+            model.feedthrough,
+        )
     return _linear(model.dynamics, model.to_state @ history, scaling.center, scaling.unit)
 
 

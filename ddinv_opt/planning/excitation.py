@@ -11,7 +11,7 @@ from ..learning.deadtime import MAX_PAST
 from ..learning.survey import regressors, samples_needed
 from ..problem.sets import Box
 
-KINDS = ("binary", "multisine")
+KINDS = ("binary", "multisine", "levels", "moves")
 MAX_VALUES = 5_000_000
 # By default the log gets this many samples per coefficient of the window, and moves per input.
 SAMPLES_PER_REGRESSOR = 10
@@ -20,6 +20,8 @@ MOVES = 60
 CREST_ROUNDS = 20
 # Spends part of a rate limit on fast harmonics, without which the first response stays unknown.
 FAST_SHARE = 0.5
+# A smooth move takes this many times as long as a level is held.
+SLOWER = 8
 
 
 def excitation(
@@ -47,7 +49,9 @@ def excitation(
         Default: one input per bound of the boxes, and as many outputs.
     samples : int, optional
         Default: enough to learn that window under noise.
-    kind : {"binary", "multisine"}
+    kind : {"binary", "multisine", "levels", "moves"}
+        The last two show nonlinearities: random levels, each held for a random time, and smooth
+        moves between random points.
     hold : int
         Samples that a level should last, at the least on average. For a slow plant, use about a
         fifth of its rise time. A rate limit raises it as needed.
@@ -82,6 +86,14 @@ def excitation(
     if kind == "binary":
         flips = np.cumsum(random.random((samples, m)) < 0.5 / dwell, axis=0)
         signal = np.where((flips + random.integers(2, size=m)) % 2, upper, lower)
+    elif kind != "multisine":
+        shapes = [_levels(random, samples, own, kind == "moves") for own in dwell]
+        signal = lower + (upper - lower) * np.column_stack(shapes)
+        if kind == "moves":
+            signal += (last - signal[0]) * (
+                1 - _eased(np.arange(samples)[:, None] / (SLOWER * dwell))
+            )
+        signal = np.clip(signal, lower, upper)
     else:
         wave = _multisine(random, samples, dwell, 2 * rate / (upper - lower))
         signal = np.clip((lower + upper + (upper - lower) * wave) / 2, lower, upper)
@@ -108,6 +120,24 @@ def _length(given: int | None, past: int, m: int, p: int, dwell: float) -> int:
             "Give fewer samples, or sample more slowly."
         )
     return samples
+
+
+def _eased(share: Array) -> Array:
+    """Rise from 0 to 1 with no jump in speed or acceleration."""
+    s = np.clip(share, 0, 1)
+    return s**3 * (10 - 15 * s + 6 * s**2)
+
+
+def _levels(random: np.random.Generator, samples: int, dwell: float, smooth: bool) -> Array:
+    """Return levels between 0 and 1 that last for random times, or smooth moves between them."""
+    least, most = (0.5 * SLOWER, 1.5 * SLOWER) if smooth else (1e-9, 4.0)
+    times = np.ceil(random.uniform(least, most, samples) * dwell)
+    ends = np.cumsum(times)
+    count = int(np.searchsorted(ends, samples)) + 2
+    # Each level comes once, so that even a short signal covers the range evenly.
+    levels, now = random.permutation(np.linspace(0, 1, count)), np.arange(samples)
+    k = np.searchsorted(ends, now, "right")
+    return levels[k] + smooth * (levels[k + 1] - levels[k]) * _eased(1 - (ends[k] - now) / times[k])
 
 
 def _multisine(random: np.random.Generator, samples: int, dwell: Array, rate: Array) -> Array:

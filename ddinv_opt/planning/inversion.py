@@ -18,6 +18,7 @@ from ..problem.weights import Weights
 from ..qp.banded import Banded, solve_banded
 from ..text import spell_zeros
 from .blocks import invert_in_blocks
+from .sequential import solve_long
 
 
 def invert(
@@ -66,13 +67,18 @@ def invert(
         )
     history, measured = model.history(u_past, y_past), scaling.scale_y(measured)
     if block is not None:
+        model.require_linear("Inversion in blocks")
         block = checked_horizon(min(as_count(block, "block", 1), rows), model, "block")
         if (u := invert_in_blocks(model, history, measured, block)) is not None:
             return scaling.restore_u(u)
 
     u = _invert_record(design, history, measured, progress)[:rows]
     zeros = unstable_zeros(model)
-    if len(zeros) and (smoother := input_smoother(model)).falls_short(model.delay):
+    if (
+        len(zeros)
+        and model.narx is None
+        and (smoother := input_smoother(model)).falls_short(model.delay)
+    ):
         count = smoother.sufficient_lag - model.delay
         warn(
             f"The last {min(count, rows)} of the {rows} input samples are undetermined: the plant "
@@ -108,6 +114,10 @@ def _invert_record(
         "reference": y,
         "input_reference": np.broadcast_to(model.input_mean, (len(y), model.m)),
     }
+    design = replace(design.over(len(y)), weights=weights)
+    if model.narx is not None:
+        long = Banded.of(model, history, targets | {"known": y[:, :0]})
+        return solve_long(design, long, model.scaled_past(history), None).u
     drive = y @ predictor.K.T + predictor.f
     record = replace(Banded.of(model, history, targets), dynamics=predictor, drive=drive)
-    return solve_banded(replace(design.over(len(y)), weights=weights), record, None, progress).u
+    return solve_banded(design, record, None, progress).u

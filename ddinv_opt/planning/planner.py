@@ -113,7 +113,7 @@ def guard_for(design: Design, extras: Extras | None) -> Unrecoverable | None:
     """Return what watches an unstable plant that its input limits may fail to hold."""
     *inputs, outputs = (len(limit.rows) for limit in design.limits)
     steady = design.terminal_constraint is not None
-    if not any(inputs) or steady or radius(design.model.dynamics.A) <= GROWING:
+    if not any(inputs) or steady or design.model.narx or radius(design.model.dynamics.A) <= GROWING:
         return None
     alone = not (extras and extras.constraints) and (design.softens or not outputs)
     return Unrecoverable(design, _short if alone else None)
@@ -122,5 +122,5 @@ def guard_for(design: Design, extras: Extras | None) -> Unrecoverable | None:
 def _short(design: Design, samples: int) -> Planner:
     options = replace(design.options, output_set=None, constrain_tail=True)
     plain = replace(design.over(samples), options=options, starts=None, opened=None, more=())
-    plain = replace(plain, emphasis=None, terminal_cost=None)
+    plain = replace(plain, emphasis=None, terminal_cost=None, leeway=None)
     return Planner(plain, once=True, steadied=False)

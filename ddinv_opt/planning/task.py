@@ -6,22 +6,26 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, hold, require_choice
 from ..behavior.behavior import Behavior, record_of
 from ..behavior.record import Record
 from ..errors import DataError, warn
+from ..model.bases import GROWING
+from ..model.dynamics import radius
 from ..problem.bounds import Bounds, Pair
 from ..problem.design import Design, Options, make_design
 from ..problem.emphasis import checked_emphasis, evened
 from ..problem.extras import Extras, Term
-from ..qp.banded import Banded, solve_banded
+from ..qp.banded import Banded, Solved, solve_banded
 from ..qp.stages import SOLVERS
 from ..tuning.suppression import suppressed, tradeoff_for
-from ..tuning.terminal import SETTLE_RANGE, settling_samples
+from ..tuning.terminal import SETTLE_RANGE, holdable, settling_samples
 from .plan import Finisher, Plan, Status
 from .planner import Planner, guard_for
+from .sequential import Result, solve_long
 
 MAX_VALUES = 5_000_000
 # Up to this many planned values, the dense problem in g is the quicker one.
@@ -29,6 +33,8 @@ DENSE_VALUES = 400
 # An output that passes the logged range by this share of it is where no band can vouch for it.
 # Far less is enough once held-out data have shown a misfit.
 BEYOND = {False: 1.0, True: 0.1}
+# A misfit of this share of a plan's move is worth a search for its cause.
+NOTICEABLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class FeedforwardTask:
         require_choice(solver, "solver", (None, *SOLVERS))
         design = make_design(behavior, Options(**options))
         model, wanted = design.model, design.reference(reference)
+        fading = ~holdable(design) if settle is None else np.zeros(model.p, bool)
         settle = settling_samples(model) if settle is None else as_count(settle, "settle", 0)
         values = (len(wanted) + max(settle - SETTLE_RANGE[1], 0)) * model.m
         if values > MAX_VALUES:
@@ -90,7 +97,12 @@ class FeedforwardTask:
         bounds = design.frame.read(*pairs) if any(pair is not None for pair in pairs) else None
         even, path = evened(design, wanted, emphasis)
         tradeoff = tradeoff_for(even, path, history, bounds)
-        design = replace(design, suppression=suppressed(even, tradeoff), emphasis=emphasis)
+        path = model.scaling.scale_y(np.vstack([model.split(history)[1][-1], path]))
+        if fading.any():
+            # No input could hold the last row, so the hidden samples must not ask for it.
+            emphasis = np.ones((samples, model.p)) if emphasis is None else emphasis.copy()
+            emphasis[len(wanted) :, fading] = 0.0
+        design = replace(design, suppression=suppressed(even, tradeoff, path), emphasis=emphasis)
         return cls(
             record_of(behavior),
             design,
@@ -110,7 +122,7 @@ class FeedforwardTask:
 
     def plan(self) -> Plan:
         design = self.design
-        if design.samples * design.model.m > DENSE_VALUES:
+        if design.samples * design.model.m > DENSE_VALUES or design.model.narx is not None:
             return self.plan_on(self.banded())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         planner = Planner(design, self.extras, solver, once=True)
@@ -135,7 +147,14 @@ class FeedforwardTask:
         posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
 
         def solve() -> Plan:
-            solved = solve_banded(posed, banded, self.extras, self.progress)
+            solved: Solved | Result
+            if posed.model.narx is None:
+                solved = solve_banded(posed, banded, self.extras, self.progress)
+            else:
+                past = posed.model.scaled_past(self.history)
+                solved = solve_long(posed, banded, past, self.extras, banded.targets.get("base"))
+                if self.progress is not None:
+                    self.progress(1.0)
             answer = (scaling.restore_u(solved.u).ravel(), scaling.restore_y(solved.y).ravel)
             status = Status.SOFTENED if solved.softened else Status.OPTIMAL
             return finish(parameters, answer, solved.iterations, status, self.bounds)
@@ -148,8 +167,32 @@ class FeedforwardTask:
         doubt, logged = self.design.uncertainty, self.learnt.experiments[0].u[:1]
         if doubt is None:
             return
+        model = self.design.model
+        if model.narx is not None or radius(model.dynamics.A) > GROWING:
+            moved = np.ptp(np.vstack([model.split(self.history)[1], plan.y]), axis=0)
+            if (
+                plan.y_margin.max(axis=0)
+                > np.maximum(moved, model.scaling.y_unit * bool(model.narx))
+            ).any():
+                warn(
+                    "The behavior is unstable along this plan, so without feedback the fit's "
+                    "error outgrows the move itself: see y_margin. Follow the reference with a "
+                    "Controller."
+                )
+        if model.narx is not None:
+            return self.learnt.warn_of_extrapolation(plan.u, plan.y, "The plan")
         if far := self.learnt.beyond_log(logged, plan.y, BEYOND[bool(doubt.misfit.any())]):
             warn(
                 f"The plan leaves the logged range: {far}. The plant may behave differently "
                 "there, beyond y_margin. Log around those values, or improve the plan by trials."
+            )
+        # The band allows for the misfit on a log like this one. A plan meets it elsewhere.
+        moved = np.ptp(plan.y, axis=0) / self.design.model.scaling.y_unit
+        if (np.sqrt(doubt.misfit) > NOTICEABLE * np.maximum(moved, 1.0)).any() and (
+            gain := self.learnt.gain_by_terms
+        ):
+            warn(
+                "The plant is nonlinear, so the plan may miss by more than y_margin. With "
+                f"nonlinear=True (--nonlinear), the error on unseen data is {gain:.0%} of this "
+                "fit's."
             )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, as_positive, require_choice
-from ..behavior.behavior import Behavior, checked_horizon
+from ..behavior.behavior import Behavior, checked_horizon, record_of
 from ..errors import DataError
 from ..model.model import TOO_LARGE
 from ..problem.bounds import Pair
@@ -24,6 +24,7 @@ from ..tuning.suppression import for_loops
 from ..tuning.terminal import with_terminal
 from .plan import Plan
 from .planner import Planner
+from .relinearising import Relinearising
 
 _FLOAT = np.dtype(float)
 _ONE = np.ones(1).tobytes()
@@ -130,12 +131,12 @@ class Tracker:
             None if time_limit is None else as_positive(time_limit, "time_limit"),
         )
         design = with_terminal(design, terminal)
-        self._core = Planner(
+        self._core = (Planner if model.narx is None else Relinearising)(
             design, Extras.of(design, extra_cost, extra_constraints), solver, budget
         )
         self._u_shape, self._y_shape = (model.past, model.m), (model.past, model.p)
         self._recent = slice(-model.past, None)
-        self._plain = not len(design.known)
+        self._plain, self._curved = not len(design.known), model.narx is not None
         self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
 
     @property
@@ -201,10 +202,13 @@ class Tracker:
                 design.input_reference(input_reference, design.samples),
                 design.known_future(known, design.samples),
             )
-        if input_bounds is None and rate_bounds is None and output_bounds is None:
-            return self._core.solve(parameters)
-        bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
-        return self._core.solve(parameters, True, bounds)
+        bounds = None
+        if not (input_bounds is None and rate_bounds is None and output_bounds is None):
+            bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
+        plan = self._core.solve(parameters, True, bounds)
+        if self._curved:
+            record_of(self._behavior).warn_of_extrapolation(plan.u, plan.y, "The plan")
+        return plan
 
     def _quick_parameters(self, reference: object, u_past: Any, y_past: Any) -> Array | None:
         """Join float arrays of the usual shapes. Anything else goes through the full checks."""

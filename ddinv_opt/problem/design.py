@@ -94,9 +94,10 @@ class Design:
     The first `shown` samples reach the user. `suppression` adds to the rate weight, and `emphasis`
     multiplies each squared error. With `starts`, the chosen inputs change at those samples only.
     The `terminal_cost` F adds |F [x, u] - goal|^2 at the end, where `terminal_constraint @ x` must
-    have stopped. Each sample keeps `backoff` further from the limits than the one before. A
-    `cautious` plan pays the expected cost of the fit's error. `opened` has the `Limit.open` of each
-    kind of bounds, and `more` has further signals with their weights.
+    have stopped. Each sample keeps `backoff` further from the limits than the one before, and
+    the outputs may pass theirs by a scaled `leeway` per sample. A `cautious` plan pays the
+    expected cost of the fit's error. `opened` has the `Limit.open` of each kind of bounds, and
+    `more` has further signals with their weights.
     """
 
     options: Options
@@ -116,6 +117,7 @@ class Design:
     terminal_cost: Array | None = None
     terminal_constraint: Array | None = None
     backoff: float = 0.0
+    leeway: Array | None = None
     cautious: bool = False
     opened: tuple[Array, ...] | None = None
     more: tuple[tuple[Signal, Array], ...] = ()
@@ -167,7 +169,8 @@ class Design:
             factors = np.max((rows.A != 0) * _priority_factors(self.options, self.model.p), axis=1)
             penalty = SLACK_PENALTY * (1 + self.steady_samples) * factors
         sides = None if kind is None or self.opened is None else self.opened[kind]
-        return Limit(name, signal, rows, samples, kind, sides, penalty)
+        leeway = self.leeway if signal.source == "y" else None
+        return Limit(name, signal, rows, samples, kind, sides, penalty, leeway)
 
     def over(self, samples: int) -> Design:
         """Return the design for a plan of so many samples, all of them shown."""

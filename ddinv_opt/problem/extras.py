@@ -72,6 +72,11 @@ class Extras(Symbolic):
         cost = substituted(self.cost, {key: cp.Constant(value) for key, value in values.items()})
         return 0.0 if cost.variables() else float(np.sum(cost.value))
 
+    def scaled_price(self, u: Array, y: Array) -> float:
+        """Return the cost of scaled signals, with the parameters as they stand."""
+        shown = self._scaling.restore_y(y[: self._y.shape[0]])
+        return self.price(self._scaling.restore_u(u), shown, self.settings())
+
 
 def _table(flat: cp.Expression, unit: Array, center: Array) -> cp.Expression:
     samples = flat.size // len(unit)

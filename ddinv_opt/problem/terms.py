@@ -102,6 +102,7 @@ class Limit:
 
     `kind` is its place among a call's bounds, if it takes any, and the `open` sides of the box get
     their values from those. With a `penalty` per row, it may give way, at that price for its slack.
+    Each channel may pass it for free by a `leeway` per sample.
     """
 
     name: str
@@ -111,6 +112,7 @@ class Limit:
     kind: int | None = None
     open: Array | None = None
     penalty: Array | None = None
+    leeway: Array | None = None
 
     @cached_property
     def rows(self) -> Array:

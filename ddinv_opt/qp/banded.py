@@ -24,6 +24,7 @@ from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
 from .chains import Chains
+from .linearised import Linearised
 from .stages import Engine, Stage, compiled
 from .statement import state_problem
 
@@ -44,7 +45,7 @@ class Banded:
     """The scaled data of a long problem. Signals have one row per sample.
 
     `drive` is added to the next state and `bias` to the outputs. `targets` has what the terms
-    subtract from their signals, by name.
+    subtract from their signals, by name. A `tangent` takes the place of the dynamics.
     """
 
     dynamics: Dynamics
@@ -54,13 +55,15 @@ class Banded:
     bias: Array
     targets: dict[str, Array]
     bounds: Bounds | None = None
+    tangent: Linearised | None = None
 
     @classmethod
     def of(
         cls, model: Model, history: Array, targets: dict[str, Array], bounds: Bounds | None = None
     ) -> Banded:
         dyn, rows = model.dynamics, len(targets["reference"])
-        drive, bias = (np.broadcast_to(v, (rows, len(v))) for v in (dyn.f, dyn.d))
+        constants = (dyn.f, dyn.d * (model.narx is None))
+        drive, bias = (np.broadcast_to(v, (rows, len(v))) for v in constants)
         u_past = model.scaling.scale_u(model.split(history)[0])
         return cls(dyn, model.to_state @ history, u_past, drive, bias, targets, bounds)
 
@@ -92,7 +95,11 @@ def solve_banded(
         record, dynamics=dyn, state=to_modes @ record.state, drive=record.drive @ to_modes.T
     )
     entries = np.count_nonzero(dyn.A) + (dyn.n + 2) * (dyn.m + dyn.p + 1)
-    length = total if extras else int(np.clip(PIECE_ENTRIES // entries, *PIECE_SAMPLES))
+    length = (
+        total
+        if extras or record.tangent
+        else int(np.clip(PIECE_ENTRIES // entries, *PIECE_SAMPLES))
+    )
     u, y = np.empty((total, dyn.m)), np.empty((total, dyn.p))
     overlap, iterations, softened = FIRST_OVERLAP, 0, False
     starts = [(0, record.state)]
@@ -141,10 +148,14 @@ def _solve_piece(
     emphasis = None if design.emphasis is None else design.emphasis[part]
     design = replace(design, samples=samples, shown=design.shown - start, emphasis=emphasis)
     chains, given = Chains(dyn), np.vstack([record.state, record.drive[start : stop - 1]])
-    (steps, drive), n = chains.equalities(given), len(chains.kept)
+    if record.tangent is None:
+        (steps, drive), n = chains.equalities(given), len(chains.kept)
+        on_u, on_y = np.eye(dyn.m, n + dyn.m, n), np.hstack([dyn.C[:, chains.kept], dyn.D])
+    else:
+        steps, drive = record.tangent.equalities()
+        on_u, on_y = np.split(np.eye(dyn.m + dyn.p), [dyn.m])
     size, bias = steps.shape[1], record.bias[part].ravel()
-    to_u = repeated(np.eye(dyn.m, n + dyn.m, n), size)
-    to_y = repeated(np.hstack([dyn.C[:, chains.kept], dyn.D]), size)
+    to_u, to_y = repeated(on_u, size), repeated(on_y, size)
 
     # The user's terms are CVXPY's. Without them, there is no need to wait for it.
     w = cp.Variable(size, name="trajectory") if extras else Affine.variable(size)
@@ -159,7 +170,7 @@ def _solve_piece(
     def stage(design: Design, soft: bool) -> Stage:
         statement = state_problem(design, values, soft, variable)
         statement.squares.append(TIE_BREAK**0.5 * values["u"])
-        statement.zero[:0] = [steps @ w - drive] if n else []
+        statement.zero[:0] = [steps @ w - drive] if len(drive) else []
         if extras is None:
             conic = statement.as_conic(size)
             return Stage(SparseProgram(conic, outputs, size), None, conic.inequalities)
@@ -171,6 +182,6 @@ def _solve_piece(
 
     engine = Engine(stage, design, Budget(), eager=False)
     (found, _), iterations, softened = engine.solve(v, bounds, first=start)
-    states, inputs = np.split(chains.restored(found, given), [dyn.n], axis=1)
+    states = given if stop == len(record.drive) else chains.restored(found, given)[:, : dyn.n]
     y = (to_y @ found + bias).reshape(samples, dyn.p)
-    return Solved(inputs, y, states, iterations, softened)
+    return Solved((to_u @ found).reshape(samples, dyn.m), y, states, iterations, softened)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -10,16 +11,20 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ..arrays import Array
+from ..errors import DataError
 from ..model.bases import prediction_matrices
 from ..problem.design import Design
 from ..problem.extras import Extras
-from ..solvers.conic import Symbolic
+from ..solvers.conic import Symbolic, substituted
 from ..solvers.dense import DenseProgram
 from ..solvers.elimination import eliminate, spanned, spliced
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
+from ..solvers.respliced import LatestBasis, ResplicedProgram
 from ..solvers.sparse import SparseProgram
 from .conflicts import Rows
+from .linearised import Linearised
 from .signals import Layout, signal_matrices
 from .stages import Stage, compiled
 from .statement import state_problem
@@ -35,13 +40,15 @@ class Example3(Symbolic):
         self, layout: Layout, extras: Extras | None, solver: str, budget: Budget, steadied: bool
     ) -> None:
         design, m = layout.design, layout.design.model.m
-        self.solver, self.budget, self._layout = solver, budget, layout
+        self.solver, self.budget, self._layout, self.basis = solver, budget, layout, LatestBasis()
         self._own = extras.parameters if extras else []
         maps = layout.maps(layout.size + sum(item.size for item in self._own))
         self._maps = {name: rows for name, rows in maps.items() if rows.shape[0]}
         self._named = {n: cp.Parameter(rows.shape[0], name=n) for n, rows in self._maps.items()}
 
-        matrices = prediction_matrices(design.model, design.samples, steadied=steadied)
+        matrices = prediction_matrices(
+            design.model, design.samples, steadied=steadied or design.model.narx is not None
+        )
         used = {term.signal.source for term in design.terms}
         blocks = {n: rows for n, rows in signal_matrices(design, matrices).items() if n in used}
         basis, size = np.vstack(list(blocks.values())), matrices.size
@@ -78,6 +85,14 @@ class Example3(Symbolic):
         to_named = sp.vstack(list(self._maps.values()), format="csr")
         posed = Posed(problem, [self._signals, self._g], list(named.values()), to_named)
         conic = compiled(posed, self._own, self.solver, quiet=soft)
+        if design.model.narx is not None:
+            if conic is None:
+                raise DataError(
+                    "With nonlinear terms, a Parameter may only be in offsets, bounds and linear "
+                    "costs."
+                )
+            conic = spliced(conic, self._on_g.value, self._on_rest, self._outputs())[0]
+            return Stage(ResplicedProgram(conic, self.basis), posed, conic.inequalities)
         if conic is None:
             return Stage(PlainProgram(posed, self._outputs(), leading), posed)
         conic, span, outputs = spliced(conic, self._on_g.value, self._on_rest, self._outputs())
@@ -89,6 +104,48 @@ class Example3(Symbolic):
         else:
             program = SparseProgram(spanned(conic, span), outputs, leading)
         return Stage(program, posed, conic.inequalities)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Example3:
+        """Copies share the expressions, but each has its own latest basis."""
+        other = Example3.__new__(Example3)
+        other.__dict__.update(self.__dict__, basis=copy.deepcopy(self.basis, memo))
+        return other
+
+    def linearise(self, tangent: Linearised, centre: Array, weight: float) -> tuple[Array, Array]:
+        """Give the programs the basis of a linearisation, and return its Y and y0.
+
+        The free part of g is then the inputs, which `weight` holds near their `centre`.
+        """
+        model, (Y, free) = self._layout.design.model, tangent.prediction()
+        both = np.vstack([np.eye(centre.size, centre.size + 1), np.column_stack([Y, free])])
+        if "final_change" in self._values:
+            # The state is a map of the window, so its change is that map of the last differences.
+            u, y = (
+                part.reshape(len(centre), -1, centre.size + 1)
+                for part in np.split(both, [centre.size])
+            )
+            past = tangent.past[..., None] * np.eye(centre.size + 1)[-1]
+            rows = np.concatenate([past, np.concatenate([u, y], axis=1)])[: -len(past) - 2 : -1]
+            both = np.vstack(
+                [both, model.state[:, 1:] @ (rows[:-1] - rows[1:]).reshape(-1, centre.size + 1)]
+            )
+        basis = self.basis
+        basis.T, basis.s, basis.centre, basis.weight = (
+            both[:, :-1],
+            both[:, -1],
+            centre.ravel(),
+            weight,
+        )
+        return Y, free
+
+    def with_latest_basis(self, problem: cp.Problem) -> cp.Problem:
+        """Return a problem with the basis of the latest linearisation, if there was one."""
+        if not hasattr(self.basis, "T"):
+            return problem
+        signals = self.basis.T @ self._g[-len(self.basis.centre) :] + self.basis.s
+        parts = (problem.objective.expr, *problem.constraints)
+        cost, *constraints = (substituted(part, {self._signals.id: signals}) for part in parts)
+        return cp.Problem(cp.Minimize(cost), constraints)
 
     def _outputs(self) -> Any:
         """Return the map from [signals, g, parameters] to [u, y, g]."""

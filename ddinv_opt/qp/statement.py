@@ -36,6 +36,8 @@ def state_problem(
         b[taken] = -(A @ (limit.set.channels.center / limit.set.channels.unit))[taken]
         excess = each(A[rows], limit.signal.flat(values), samples)
         excess -= (b[rows] - design.backoff * samples[:, None]).ravel()
+        if limit.leeway is not None:
+            excess -= (limit.leeway[samples] @ np.abs(A[rows]).T).ravel()
         if len(taken):
             excess -= _from_bounds(design, limit) @ values["bounds"]
         if soft and limit.penalty is not None:

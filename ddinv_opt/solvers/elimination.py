@@ -78,7 +78,7 @@ def spliced(conic: Conic, T: Array, S: Any, outputs: Any) -> tuple[Conic, Span, 
 
 def eliminate(conic: Conic, span: Span, outputs: Any) -> DenseQP:
     """Return the dense problem whose outputs are `outputs @ [wanted variables, g, v]`."""
-    conic = _without_defined(conic)
+    conic = without_defined(conic)
     (wanted, free), split = span.T.shape, conic.equalities
     own, T, S = conic.A.shape[1] - wanted, span.T, span.S
     if own:
@@ -171,7 +171,7 @@ def solve_equalities(A: Array, b: Any, least: Array) -> tuple[Any, Any, Array]:
     return N, X, target[rank:]
 
 
-def _without_defined(conic: Conic) -> Conic:
+def without_defined(conic: Conic) -> Conic:
     """Substitute the variables that CVXPY defines by one row each. The wanted ones come first."""
     size, A, b = conic.A.shape[1], conic.A, conic.b_map
     columns = sp.csc_array(A[: conic.equalities])

@@ -11,15 +11,16 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import root
-from ..feedback.margins import Loop, Observer, Spectrum
+from ..arrays import Array, root
+from ..feedback.margins import Loop, Margins, Observer, Spectrum
 from ..feedback.memory import Memory
 from ..feedback.targets import SteadyInput
-from ..model.dynamics import radius
+from ..model.bases import GROWING
+from ..model.dynamics import observer_form, radius
 from ..problem.design import Design
 from ..qp.law import Law, Regulator
-from .suppression import adjustable_inputs, room
-from .terminal import with_terminal_cost
+from .suppression import for_steps, room
+from .terminal import HARDLY, with_terminal_cost
 from .tradeoff import StepTask
 
 # The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
@@ -35,6 +36,8 @@ IDLE = 0.015
 BANDWIDTH_STEP = 1.6
 BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
 EXACT_BANDWIDTH = 0.15
+# With terms, the window is the state, and the estimate only averages what one step misses.
+CURVED_BANDWIDTH = 0.1
 # A slower estimate than this, per rise time of the plant, would let loads through. On a
 # plant that rises within a few samples, an estimate that takes ten is still quick enough.
 SLOWEST = 0.5
@@ -69,18 +72,28 @@ def tune(
     fixed: bool,
 ) -> Tuning:
     """Choose what the caller has not. A `fixed` problem cannot take other costs."""
+    if design.model.narx is not None and offset_free:
+        bandwidth = bandwidth or CURVED_BANDWIDTH
+    design = design if fixed else with_leeway(design)
     model, regulator = design.model, Regulator(design)
-    suppression = np.diag(design.suppression)
+    ladder = [design.suppression]
+    # With an input weight, the user has stated a cost. Only integral action may need more.
+    if not fixed and (offset_free or not design.weights.input.any()):
+        least = (
+            np.maximum(design.suppression, for_steps(design))
+            if design.weights.input.any()
+            else design.suppression
+        )
+        ladder += [factor * least for factor in FACTORS if (factor * least > ladder[0]).any()]
 
-    def regulated(factor: float) -> Tuning:
-        own = design if factor == 1 else replace(design, suppression=factor * design.suppression)
+    def regulated(suppression: Array) -> Tuning:
+        own = design if suppression is ladder[0] else replace(design, suppression=suppression)
         own = with_terminal_cost(own, regulator) if offset_free and not fixed else own
         pulls = offset_free and (own.terminal_cost is not None or design.weights.input.any())
         return Tuning(own, SteadyInput(own) if pulls else None, regulator.law(own), bandwidth)
 
-    adjustable = not fixed and bool(np.any(suppression * adjustable_inputs(design)))
-    if not adjustable and (bandwidth is not None or not offset_free):
-        return regulated(1)
+    if len(ladder) == 1 and (bandwidth is not None or not offset_free):
+        return regulated(ladder[0])
     demands = _Demands(design)
     observer = cache(lambda speed: Observer(demands.spectrum, Memory(model, speed, feedthrough)))
     speeds: list[float | None] = [bandwidth]
@@ -99,8 +112,8 @@ def tune(
         return risk, unrest
 
     safe = calm = done = False
-    for step, factor in enumerate(FACTORS if adjustable else FACTORS[:1]):
-        tuning = regulated(factor)
+    for step, suppression in enumerate(ladder):
+        tuning = regulated(suppression)
         if done and tuning.law.radius**demands.rise > 1 / np.e:
             break
         for k, speed in enumerate(speeds):
@@ -113,10 +126,44 @@ def tune(
                 break
             if speed is not None and speed < slowest / (1 if safe else 10):
                 break
-        done = step + 1 >= FOR_CALM and (safe or not offset_free or not demands.attainable)
+        done = len(ladder) - step <= len(FACTORS) + 1 - FOR_CALM and (
+            safe or not offset_free or not demands.attainable
+        )
         if done and calm:
             break
     return min(tried, key=lambda item: item[0])[1]
+
+
+def linearised_margins(
+    design: Design, past: Array, bandwidth: float | None, feedthrough: bool
+) -> Margins:
+    """Return the margins of a loop with terms, linearised after scaled rows of [u, y]."""
+    model, narx = design.model, design.model.narx
+    assert narx is not None
+    window = np.vstack([past, past[-1]])[-narx.past - 1 :].reshape(1, -1)
+    dynamics, state = observer_form(*narx.tangent(window), model.dynamics.noise)
+    model = replace(model, dynamics=dynamics, state=state, gain=dynamics.K, narx=None)
+    own = tune(replace(design, model=model), bandwidth is not None, feedthrough, bandwidth, True)
+    return own.loop(Memory(model, bandwidth, feedthrough)).margins(design.chosen)
+
+
+def with_leeway(design: Design) -> Design:
+    """Return the design whose soft output limits leave room for noise in their first samples.
+
+    Noise moves the prediction across a limit that the plant rides on. Where the inputs hardly have
+    an effect yet, and a calm move of three deviations could not undo one noise level, the outputs
+    may pass their limits by four.
+    """
+    dyn = design.model.dynamics
+    if design.model.exact or not design.softens or radius(dyn.A) > GROWING:
+        return design
+    steps = np.abs(np.cumsum(dyn.markov(design.samples), axis=0))[:, :, design.chosen] @ room(
+        design
+    )
+    steps, noise = np.maximum.accumulate(steps), np.sqrt(np.diag(dyn.noise))
+    return replace(
+        design, leeway=4 * noise * (steps < np.minimum(HARDLY * steps[-1], noise / (3 * IDLE)))
+    )
 
 
 class _Demands:
@@ -129,7 +176,7 @@ class _Demands:
             [DELAY_SHARE * model.delay, max(DELAY_SHARE * model.delay, LEAST_DELAY)]
         )
         # An unstable plant sets its own least bandwidth, and no suppression buys it margins.
-        self.attainable = radius(model.dynamics.A) < 1.001
+        self.attainable = radius(model.dynamics.A) < GROWING
         waves = np.exp(-1j * np.outer(omega, np.arange(model.errors.shape[1])))
         self._errors = np.tensordot(waves, model.errors[:8] * self.attainable, (1, 1))
         self._noise = model.dynamics.noise

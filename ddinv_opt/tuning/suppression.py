@@ -2,7 +2,8 @@
 
 It is the largest of three, per input: what stops a plan from chasing errors below the noise, what
 gives up little tracking, and what keeps it from moves that the log says nothing about. An input
-with a rate weight of the user's gets none.
+with a rate weight of the user's gets none. One with an input weight has its damping from that: it
+gets no first part, and in a loop the second only as far as the margins or calm call for it.
 """
 
 from __future__ import annotations
@@ -15,14 +16,13 @@ from ..arrays import Array, hold
 from ..model.dynamics import radius
 from ..problem.bounds import Bounds, box_of
 from ..problem.design import Design
+from .terminal import holdable
 from .tradeoff import StepTask
 
 # A move of one logged spread must buy at least this many noise variances of tracking error. The
 # cap, a share of the output's variance, keeps plans from a very noisy log from turning sluggish.
 MOVE_PRICE = 3.0
 MOST_PRICE = 0.008
-# A user who weights an input has chosen its damping, so each unit of that replaces this many.
-OWN_WEIGHT = 10.0
 # The range of an input without limits, and the widest that counts, in logged spreads.
 USUAL_ROOM = 3.5
 MOST_ROOM = 10.0
@@ -49,18 +49,30 @@ def for_loops(design: Design) -> Design:
     It pays for the fit's error too, unless the plant is unstable: its error in open loop then says
     nothing about that under control.
     """
-    model, width, tradeoff = design.model, room(design), np.zeros(design.model.m)
-    if adjustable_inputs(design).any():
-        task = StepTask(model, design.weights, design.chosen, width)
-        tradeoff[design.chosen] = task.suppression(task.usual_step(), -width / 2, width / 2)
+    model, unweighted = design.model, np.diag(design.weights.input) == 0
+    tradeoff = (
+        for_steps(design) * unweighted
+        if unweighted[design.chosen].any()
+        else 0 * design.suppression
+    )
     cautious = bool(len(model.errors)) and radius(model.dynamics.A) < 1
-    return replace(design, suppression=suppressed(design, np.diag(tradeoff)), cautious=cautious)
+    return replace(design, suppression=suppressed(design, tradeoff, None), cautious=cautious)
+
+
+def for_steps(design: Design) -> Array:
+    """Return the suppression that costs a usual step little."""
+    width, tradeoff = room(design), np.zeros(design.model.m)
+    if adjustable_inputs(design).any():
+        task = StepTask(design.model, design.weights, design.chosen, width)
+        tradeoff[design.chosen] = task.suppression(task.usual_step(), -width / 2, width / 2)
+    return np.diag(tradeoff * adjustable_inputs(design))
 
 
 def tradeoff_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Array:
     """Return the suppression that costs this reference little, tried around its largest move."""
     suppression, model, scaling = np.zeros(design.model.m), design.model, design.model.scaling
-    if not adjustable_inputs(design).any():
+    # The trial starts from a steady state, which an output without gain at DC does not have.
+    if not adjustable_inputs(design).any() or not holdable(design).all():
         return np.diag(suppression)
     low, high = np.atleast_2d(
         *box_of(design.limits[0], bounds and bounds.reconciled(), slice(None))
@@ -80,31 +92,37 @@ def tradeoff_for(design: Design, reference: Array, history: Array, bounds: Bound
     return np.diag(suppression * adjustable_inputs(design))
 
 
-def wariness(design: Design) -> Array:
-    """Return the suppression with the least expected error for a step, given the blind spots."""
+def wariness(design: Design, reference: Array | None) -> Array:
+    """Return the suppression with the least expected error, given the log's blind spots.
+
+    The error is that for the moves of a scaled `reference`, or else for a step.
+    """
     doubt, Q = design.uncertainty, np.diag(design.weights.output)
     if doubt is None:
         return np.zeros(design.model.m)
     moves = 4 * np.sin(doubt.omega[1:, None] / 2) ** 2
+    asked = 1 / moves
+    if reference is not None:
+        size = 2 * len(moves)
+        steps = np.pad(np.diff(reference, axis=0), ((0, -(len(reference) - 1) % size), (0, 0)))
+        spectra = np.fft.rfft(steps.reshape(-1, size, len(Q)), axis=1)[:, 1:]
+        asked *= (np.sum(np.abs(spectra) ** 2, axis=0) @ Q)[:, None]
     effect, blind = (Q @ part[1:] for part in (np.abs(doubt.response) ** 2, doubt.blind))
     scale = np.sum(effect * doubt.power[1:], axis=0) / np.sum(doubt.power[1:] * moves, axis=0)
-    weights_tried = np.append(0.0, np.geomspace(1e-8, 1.0, 49))[:, None, None] * scale
-    errors = ((weights_tried * moves) ** 2 + blind * effect) / (
-        effect + weights_tried * moves + 1e-300
-    ) ** 2
+    tried = np.append(0.0, np.geomspace(1e-8, 1.0, 49))[:, None, None] * scale
+    errors = ((tried * moves) ** 2 + blind * effect) / (effect + tried * moves + 1e-300) ** 2
     # Limits already bar an input from the frequencies at which the plant hardly responds.
-    errors = np.sum(errors / moves * (effect > OUT_OF_REACH * moves * scale), axis=1)
+    errors = np.sum(errors * asked * (effect > OUT_OF_REACH * moves * scale), axis=1)
     best = np.argmax(errors <= (1 + 1e-2) * errors.min(axis=0), axis=0)
-    return weights_tried[best, 0, np.arange(len(best))]
+    return tried[best, 0, np.arange(len(best))]
 
 
-def suppressed(design: Design, tradeoff: Array) -> Array:
-    """Return the move suppression, given the part of it that `tradeoff_for` finds."""
+def suppressed(design: Design, tradeoff: Array, reference: Array | None) -> Array:
+    """Return the move suppression, given the part of it that gives up little tracking."""
     if not adjustable_inputs(design).any():
         return 0 * tradeoff
     model, weights = design.model, design.weights
     by_output = np.minimum(MOVE_PRICE * np.diag(model.dynamics.noise), MOST_PRICE)
-    price = np.maximum(np.diag(weights.output) @ by_output - OWN_WEIGHT * np.diag(weights.input), 0)
-    return np.diag(
-        np.max([price, np.diag(tradeoff), wariness(design)], axis=0) * adjustable_inputs(design)
-    )
+    price = np.diag(weights.output) @ by_output * (np.diag(weights.input) == 0)
+    parts = [price, np.diag(tradeoff), wariness(design, reference)]
+    return np.diag(np.max(parts, axis=0) * adjustable_inputs(design))

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from ..arrays import Array, require_choice, root
 from ..errors import DataError
+from ..model.bases import GROWING
 from ..model.dynamics import powers, radius
 from ..model.model import Model
 from ..problem.design import Design
@@ -25,6 +26,8 @@ BACKOFF = 1e-8
 # and more slowly than QUICK per sample.
 SLOW_SHARE = 0.5
 QUICK = 0.9
+# A step response has hardly any effect while it is below this share of its peak.
+HARDLY = 0.15
 # The reference is held for this many of the plant's slowest time constants, within these bounds.
 SETTLING_CONSTANTS = 6
 SETTLE_RANGE = (20, 500)
@@ -36,6 +39,19 @@ def settling_samples(model: Model) -> int:
     sizes = np.abs(np.append(np.linalg.eigvals(model.dynamics.A), model.zeros))
     slowest = np.abs(np.log(sizes[sizes > 0])).min(initial=np.inf)
     return model.delay + int(np.clip(SETTLING_CONSTANTS / max(slowest, 1e-9), *SETTLE_RANGE))
+
+
+def holdable(design: Design) -> Array:
+    """Say of each output whether the chosen inputs can hold it at a new level.
+
+    An AC-coupled one cannot be: its step response fades to a small share of its peak.
+    """
+    dyn = design.model.dynamics
+    if radius(dyn.A) > GROWING:
+        return np.ones(dyn.p, bool)
+    steps = np.abs(np.cumsum(dyn.markov(design.model.delay + 2 * SETTLE_RANGE[1]), axis=0))
+    steps = steps[:, :, design.chosen].max(axis=2)
+    return steps[-SETTLE_RANGE[1] :].mean(axis=0) >= HARDLY * steps.max(axis=0)
 
 
 def with_terminal_cost(design: Design, regulator: Regulator) -> Design:

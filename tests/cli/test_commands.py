@@ -222,3 +222,8 @@ def test_acceleration_and_jerk_hold_and_are_reported():
     assert np.abs(np.diff(u, 2, axis=0)).max() == pytest.approx(0.08)
     assert np.abs(np.diff(u, 3, axis=0)).max() == pytest.approx(0.1)
     assert "jerk upper limit 0.1 on 'a' binds" in output
+
+
+def test_an_operating_point_is_given_by_name():
+    assert "a = 1, b = 2" in run(f"{PLAN} --operating-point d=4,a=1,b=2,c=3 --start 1,2")
+    assert "once for each" in run(f"{PLAN} --operating-point a=1", 2)

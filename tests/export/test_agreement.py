@@ -64,6 +64,7 @@ def test_it_goes_on_from_where_its_source_stood_and_can_be_copied(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["rest", "still", "moving", "long"])
+@pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 def test_a_reset_finds_the_same_disturbance(kind, tmp_path):
     source = tank_controller()
     board, past = dd.export_c(source, tmp_path).load(), noisy("four_tank", 40).past

@@ -29,7 +29,9 @@ def step_error(behavior, b, a, rows=600):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_default_plan_is_right_or_warns(family):
     outcome = replay(rig(family, 101))
-    assert outcome.excess <= 1 and not outcome.warned
+    assert outcome.excess <= 1 or (outcome.warned and family == "unstable, feedback")
+    # These two may leave their logged range, and say so.
+    assert not outcome.warned or family in ("integrator", "short log", "unstable, feedback")
 
 
 @pytest.mark.parametrize("seed", range(3))

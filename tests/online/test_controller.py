@@ -55,10 +55,9 @@ def test_closed_loop_equals_true_model_mpc(name, solver, monkeypatch):
 @held_by_limits
 def test_the_newest_measurement_acts_at_once(offset_free):
     for behavior in (exact("four_tank"), noisy("four_tank", 30)):
-        low, high = (
-            dd.Controller(tank(behavior), offset_free=offset_free).step([y, y], [0, 0])
-            for y in (-0.05, 0.05)
-        )
+        controller = dd.Controller(tank(behavior), offset_free=offset_free)
+        controller.reset()
+        low, high = (copy.copy(controller).step([y, y], [0, 0]) for y in (-0.05, 0.05))
         assert low.sum() > high.sum() + 1e-3
 
 
@@ -127,6 +126,7 @@ def test_offset_free_leaves_no_steady_error(name, weight, fault):
 
 @pytest.mark.parametrize("name", ["four_tank", "flexible_transmission"])
 @held_by_limits
+@pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 def test_offset_free_is_within_the_noise(name):
     plant, random = PLANTS[name], np.random.default_rng(0)
     noise = 0.1 * plant.log(400)[1].std(axis=0)
@@ -159,6 +159,7 @@ def test_afti16_makes_its_pitch_step(under_feedback, solver):
 @held_by_limits
 def test_the_spectral_radius_is_the_loops_own():
     controller = dd.Controller(dd.Tracker(exact("four_tank"), 20, input_weight=1e-4))
+    controller.reset()
     u = loop(TANK, controller, np.zeros(2), 200, spoil=lambda k, y: y + (k == 0))[0]
     assert controller.spectral_radius > 1
     assert np.abs(u[-1] / u[-2]) == pytest.approx([controller.spectral_radius] * 2, abs=1e-5)
@@ -184,6 +185,7 @@ def test_dropouts_are_bridged_exactly_and_reported():
 @pytest.mark.filterwarnings("ignore:A measurement is missing")
 @pytest.mark.parametrize("solver", SOLVERS)
 @held_by_limits
+@pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 def test_rate_limits_hold_through_dropouts_and_fallbacks(solver):
     rate, random = np.array([0.05, 0.2]), np.random.default_rng(2)
     limits = {"rate_set": dd.Box(-rate, rate), "output_set": dd.Box(-3, 3), "soft_outputs": False}

@@ -241,6 +241,8 @@ static void setRows(real *limit, const name_bounds *bounds, int rows, real backo
                 tighten(limit, bounds + Level, Level, later);
             for (int c = 0; c < 2 * rowsOf(kind); c++) *limit++ -= backoff * (real)k;
         }
+    limit -= 2 * (rows - FIRSTOUTPUT) * (rows > FIRSTOUTPUT);
+    for (int c = 0; limit < end && c < 2 * LEEWAYS; c++) limit[c] += leeway[c / 2];
 }
 
 /* Says whether the rate bounds let the inputs stand still wherever a block holds them. */

@@ -1,0 +1,1 @@
+"""Nonlinear terms: which there are, which of them a log shows, and their fit."""

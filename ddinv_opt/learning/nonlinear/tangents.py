@@ -1,0 +1,36 @@
+"""The linear model that stands for a relation with terms, near some of its windows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...model.delays import Delayed
+from ...model.dynamics import observer_form
+from ...model.fit import Fit
+from ...model.model import Model
+from ...model.narx import Narx
+from ..assembly import assemble
+from ..runs import Runs
+from .fitting import stretches
+
+# Windows of the log over which the slopes are averaged.
+AVERAGED = 4000
+
+
+def tangent_model(narx: Narx, windows: Array, runs: Runs, like: Model) -> Model:
+    """Return the model with the mean slopes at `windows`, and the delay and doubts of `like`."""
+    logged = stretches(runs.signals, narx.past, 1, AVERAGED).reshape(-1, narx.width)
+    errors = np.mean((logged[:, -narx.p :] - narx.output(logged)) ** 2, axis=0)
+    linear = np.diag(like.dynamics.noise) * (like.scaling.y_unit / runs.scaling.y_unit) ** 2
+    dynamics = observer_form(*narx.tangent(windows), np.diag(np.minimum(errors, linear) + 1e-20))[0]
+    fit = Fit.noisy(Delayed.of(dynamics), narx.past, [], "nonlinear")
+    return replace(assemble(fit, runs, like.delay, like.doubts), hidden=like.hidden)
+
+
+def with_terms(narx: Narx, runs: Runs, linear: Model) -> Model:
+    """Return the model that predicts by `narx`. Its linear part has the log's mean slopes."""
+    logged = stretches(runs.signals, narx.past, 1, AVERAGED).reshape(-1, narx.width)
+    return replace(tangent_model(narx, logged, runs, linear), narx=narx)
