@@ -24,6 +24,7 @@ SECTIONS = {
     "loops": "loops",
     "trials": "learning_control",
     "mishaps": "mishaps",
+    "motion": "motion",
     "nonlinear": "nonlinear",
     "long": "floors",
     "size": "floors",

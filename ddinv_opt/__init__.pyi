@@ -23,6 +23,7 @@ from .online.observer import DisturbanceObserver as DisturbanceObserver
 from .online.simulation import Run as Run
 from .online.simulation import simulate as simulate
 from .planning.excitation import excitation as excitation
+from .planning.fastest import fastest_move as fastest_move
 from .planning.feedforward import feedforward as feedforward
 from .planning.inversion import invert as invert
 from .planning.inversion import undetermined_samples as undetermined_samples

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.integrate import odeint
+from scipy.signal import cont2discrete, lfilter
 
 
 def belt(u: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -82,3 +83,10 @@ def drain(u: np.ndarray, random: np.random.Generator | None = None) -> np.ndarra
     for k, opening in enumerate(np.ravel(u).tolist()):
         y[k], level = level, level + 0.25 * (opening**2 - max(level, 0.0) ** 0.5)
     return y if random is None else y + 0.003 * random.standard_normal(y.shape)
+
+
+def axis(u: np.ndarray, hertz: float = 40.0, damping: float = 0.05, late: int = 2) -> np.ndarray:
+    """A tool on a spring behind a commanded position, at 1 kHz."""
+    w = 2e-3 * np.pi * hertz
+    (b,), a, _ = cont2discrete(([w * w], [1, 2 * damping * w, w * w]), 1)
+    return lfilter(np.append(np.zeros(late), b), a, u, axis=0)

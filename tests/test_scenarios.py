@@ -16,6 +16,7 @@ LARGEST_ERROR = {
     "comfort_band": 0.05,
     "pick_and_place": 0.01,
     "trials": 5e-5,
+    "stage": 0.002,
     "reactor": 2.0,
     "python_control": 1e-3,
 }

@@ -13,13 +13,14 @@ from .excite import excite
 from .export import export
 from .inspect import inspect
 from .invert import invert
+from .move import move
 from .options import with_groups
 from .plan import plan
 from .refine import refine
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, inspect, plan, refine, simulate, export, invert, excite):
+for command in (demo, inspect, plan, move, refine, simulate, export, invert, excite):
     app.command()(reported(with_groups(command)))
 
 

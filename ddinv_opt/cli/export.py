@@ -36,7 +36,7 @@ def export(
         )
     behavior = source.behavior()
     options, lines = problem.options(behavior), checked_summary(behavior)
-    u, y, lines["Start"] = find_start(behavior, start, "log", np.zeros(0), source)
+    u, y, lines["Start"] = find_start([behavior], start, "log", np.zeros(0), source)
     with working("Exporting"):
         controller = loop.controller(behavior, options)
         controller.reset(u, y)

@@ -35,7 +35,7 @@ def invert(
     lines = checked_summary(behavior)
     undetermined = inversion.undetermined_samples(behavior)
     u_past, y_past, lines["Start"] = find_start(
-        behavior, start, "measured", record.values[0], source
+        [behavior], start, "measured", record.values[0], source
     )
     with working("Inverting") as progress:
         u = inversion.invert(

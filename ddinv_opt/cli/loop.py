@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 LOOP = "Loop"
 BANDWIDTH_HELP = "Of the offset estimate, in rad/sample. Default: chosen."
 MOVES_HELP = "Free only the first N inputs, or hold the input over blocks of these lengths."
+PERIOD_HELP = "Of a ripple to cancel, in samples. Repeat it for more."
 TERMINAL_HELP = "End every plan in a steady state within the limits."
 
 
@@ -25,6 +26,10 @@ class LoopFlags:
     bandwidth: Annotated[float | None, option(help=BANDWIDTH_HELP, panel=LOOP)] = None
     moves: Annotated[str | None, option(help=MOVES_HELP, value="N|A,B", panel=LOOP)] = None
     terminal: Annotated[str | None, option(help=TERMINAL_HELP, value="steady", panel=LOOP)] = None
+    open_loop: Annotated[bool, option("--open-loop", help="Run without a sensor.", panel=LOOP)] = (
+        False
+    )
+    period: Annotated[list[float] | None, option(help=PERIOD_HELP, value="N", panel=LOOP)] = None
 
     def controller(self, behavior: Behavior, options: dict[str, Any]) -> "Controller":
         from ..online.controller import Controller
@@ -39,6 +44,8 @@ class LoopFlags:
             feedthrough=behavior.feedthrough,
             on_failure="fallback",
             bandwidth=self.bandwidth,
+            open_loop=self.open_loop,
+            periods=self.period or (),
         )
 
 

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..behavior.behavior import Behavior
 from ..errors import warn
-from ..planning.plan import Plan, draw_plan, posed_as
+from ..planning.plan import Plan, draw_plan, posed_as, signals_of
 from ..problem.bounds import sets_of
 from ..problem.design import Design
 from ..problem.emphasis import tracking_rms
@@ -18,7 +17,7 @@ from . import options as opt
 from .console import show, working
 from .options import WEIGHTS, option
 from .problem import ProblemFlags, TaskFiles, TaskFlags
-from .sources import Source, checked_summary, warn_outside
+from .sources import Also, Source, checked_summary, warn_outside
 from .targets import Results, beside_reference, first_column
 
 # A limit binds when the plan is within this share of the log's spread from it.
@@ -27,6 +26,7 @@ BINDS = 1e-6
 WIDE = 0.2
 
 Settle = Annotated[int | None, option(help="Samples to hold the last row.", panel=WEIGHTS)]
+Periodic = Annotated[bool, option("--periodic", help="The reference is one period of a cycle.")]
 Margins = Annotated[bool, option("--margins", help="Also write the half-width of the 95% band.")]
 
 
@@ -38,18 +38,20 @@ def plan(
     plot: opt.Plot = None,
     settle: Settle = None,
     margins: Margins = False,
+    periodic: Periodic = False,
+    also: Also = None,
 ) -> None:
     """Plan the input that follows a reference within the limits."""
     from ..planning.feedforward import feedforward
 
-    results = Results(out, plot, [*source.logs, *task.files, *problem.files])
-    behavior = source.behavior()
+    results = Results(out, plot, [*source.logs, *(also or ()), *task.files, *problem.files])
+    behavior, *_ = behaviors = source.with_others(also)
     options = problem.options(behavior)
-    given = task.read(behavior, source, options["known_inputs"])
+    given = task.read(behaviors, source, options["known_inputs"], periodic)
     lines = checked_summary(behavior)
     with working("Planning") as progress:
         options.update(given.signals, settle=settle, progress=progress)
-        found = feedforward(behavior, given.wanted.values, *given.past, **options)
+        found = feedforward(behaviors, given.wanted.values, *given.past, **options)
     deliver(found, behavior, given, results, lines, margins)
 
 
@@ -69,7 +71,7 @@ def deliver(
         warn(f"The output limits cannot hold, and gave way by up to {found.violation:.4g}.")
 
     margin = found.y_margin[: len(y)]
-    _warn_if_wide(found, given)
+    _warn_if_wide(found)
 
     name, column, times = first_column(wanted, behavior.dt)
     labels, pairs = beside_reference(y_names, wanted.values, y, "predicted")
@@ -93,17 +95,17 @@ def deliver(
     lines["Tracking error"] = f"{', '.join(ranges)} (predicted RMS over {len(y):,} samples)"
     lines |= rate_weight_line(design)
     show(lines)
-    for index, line in enumerate(_binding(found, given.past) or ["none given"]):
+    for index, line in enumerate(binding_lines(found) or ["none given"]):
         show({"" if index else "Limits": line})
     show({"Wrote": written})
 
 
-def _warn_if_wide(found: Plan, given: TaskFiles) -> None:
+def _warn_if_wide(found: Plan) -> None:
     (design, bounds), margin = posed_as(found), found.y_margin
     if design.uncertainty is None or design.model.hidden:
         return
-    emphasis = design.emphasis
-    moved = tracking_rms(found.reference - given.past[1][-1], emphasis)
+    emphasis, (u_past, y_past) = design.emphasis, design.model.split(found._history)
+    moved = tracking_rms(found.reference - y_past[-1], emphasis)
     # An output that is to stay still is measured against the others' moves.
     unit = design.model.scaling.y_unit
     moved = np.maximum(moved, (moved / unit).max() * unit / 2)
@@ -119,7 +121,7 @@ def _warn_if_wide(found: Plan, given: TaskFiles) -> None:
         crossed = (margin @ np.abs(own.A.T) > -own.excess(found.y)).any(axis=0)
         problems += [f"crosses the {_spoken(own.names[row])}" for row in np.flatnonzero(crossed)]
     if problems:
-        remedy = design.uncertainty.remedy(found.u - given.past[0][-1], design.dt)
+        remedy = design.uncertainty.remedy(found.u - u_past[-1], design.dt)
         warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
 
 
@@ -137,13 +139,12 @@ def _spoken(limit: str) -> str:
     return f"{argument.removesuffix('_set').replace('_bounds', ' --bounds')} {rest}"
 
 
-def _binding(found: Plan, past: tuple[Array, Array]) -> list[str]:
+def binding_lines(found: Plan, with_bounds: bool = True) -> list[str]:
     """Return, for each limit, the share of the samples at which it binds."""
     (design, bounds), rows, lines = posed_as(found), len(found.u), []
-    u_past = design.model.split(design.model.history(*past))[0]
-    values = {"u": found.u, "y": found.y[:rows], "u_past": u_past}
+    values = signals_of(found) | {"y": found.y[:rows]}
     for limit in design.limits:
-        for own in sets_of(limit, bounds, slice(rows)):
+        for own in sets_of(limit, bounds if with_bounds else None, slice(rows)):
             excess = own.excess(limit.signal.table(values)) / (np.abs(own.A) @ own.channels.unit)
             counts = np.sum(excess > -BINDS, axis=0)
             lines += [

@@ -1,5 +1,6 @@
 """The options that state a tracking problem, and their way into the library's arguments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,10 +29,9 @@ KNOWN_HELP = "Inputs that are forecast, not chosen."
 
 
 @dataclass(frozen=True)
-class ProblemFlags:
-    """Sets and weights."""
+class LimitFlags:
+    """The sets."""
 
-    known_inputs: Annotated[str | None, option(help=KNOWN_HELP, value="A,B")] = None
     lower: opt.Lower = None
     upper: opt.Upper = None
     rate: opt.Rate = None
@@ -47,6 +47,33 @@ class ProblemFlags:
     output_polytope: Annotated[
         Path | None, option(help="Rows of A y <= b.", value="FILE", panel=LIMITS)
     ] = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.polytope, self.output_polytope]
+
+    def sets(self, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, Any]:
+        """Return the sets on these inputs and outputs, as keyword arguments."""
+        sets: dict[str, Any] = {
+            "input_set": opt.box(self.lower, self.upper, "--", len(inputs)),
+            "rate_set": opt.rate_box(self.rate, len(inputs)),
+            "acceleration_set": opt.rate_box(self.acceleration, len(inputs), "--acceleration"),
+            "jerk_set": opt.rate_box(self.jerk, len(inputs), "--jerk"),
+            "output_set": opt.box(self.output_min, self.output_max, "--output-", len(outputs)),
+        }
+        if self.polytope is not None:
+            sets["input_set"] &= Polytope(*read_polytope(self.polytope, inputs, "--polytope"))
+        if self.output_polytope is not None:
+            rows = read_polytope(self.output_polytope, outputs, "--output-polytope")
+            sets["output_set"] &= Polytope(*rows)
+        return sets
+
+
+@dataclass(frozen=True)
+class ProblemFlags(LimitFlags):
+    """Sets and weights."""
+
+    known_inputs: Annotated[str | None, option(help=KNOWN_HELP, value="A,B")] = None
     hard_outputs: Annotated[
         bool, option("--hard-outputs", help="Fail where output limits cannot hold.", panel=LIMITS)
     ] = False
@@ -66,10 +93,6 @@ class ProblemFlags:
         str | None, values("--terminal-weight", "On the last error.", WEIGHTS)
     ] = None
 
-    @property
-    def files(self) -> list[Path | None]:
-        return [self.polytope, self.output_polytope]
-
     def options(self, behavior: Behavior) -> dict[str, Any]:
         """Return the arguments that `Tracker` and `feedforward` share."""
         forecast, y_names = (
@@ -80,11 +103,7 @@ class ProblemFlags:
         m, p = len(chosen), len(y_names)
         options: dict[str, Any] = {
             "known_inputs": forecast,
-            "input_set": opt.box(self.lower, self.upper, "--", m),
-            "rate_set": opt.rate_box(self.rate, m),
-            "acceleration_set": opt.rate_box(self.acceleration, m, "--acceleration"),
-            "jerk_set": opt.rate_box(self.jerk, m, "--jerk"),
-            "output_set": opt.box(self.output_min, self.output_max, "--output-", p),
+            **self.sets(chosen, y_names),
             "soft_outputs": not self.hard_outputs,
             "output_weight": opt.numbers(self.output_weight, "--output-weight", p),
             "input_weight": opt.numbers(self.input_weight, "--input-weight", m),
@@ -94,11 +113,6 @@ class ProblemFlags:
             options["terminal_weight"] = opt.numbers(self.terminal_weight, "--terminal-weight", p)
         if self.output_priority is not None:
             options["output_priority"] = opt.numbers(self.output_priority, "--output-priority", p)
-        if self.polytope is not None:
-            options["input_set"] &= Polytope(*read_polytope(self.polytope, chosen, "--polytope"))
-        if self.output_polytope is not None:
-            rows = read_polytope(self.output_polytope, y_names, "--output-polytope")
-            options["output_set"] &= Polytope(*rows)
         return options
 
 
@@ -108,7 +122,7 @@ class TaskFiles:
 
     wanted: Columns
     signals: dict[str, Any]
-    past: tuple[Array, Array]
+    past: tuple[Array | None, Array | None]
     began: str
 
 
@@ -130,7 +144,14 @@ class TaskFlags:
     def files(self) -> list[Path | str | None]:
         return [self.reference, self.known, self.start, self.bounds]
 
-    def read(self, behavior: Behavior, source: Source, forecast: list[str]) -> TaskFiles:
+    def read(
+        self,
+        behaviors: Sequence[Behavior],
+        source: Source,
+        forecast: list[str],
+        periodic: bool = False,
+    ) -> TaskFiles:
+        behavior = behaviors[0]
         dt, timed, m = behavior.dt, source.timed, len(behavior.input_names) - len(forecast)
         if self.known is not None and not forecast:
             raise DataError(
@@ -149,7 +170,11 @@ class TaskFlags:
             chosen = [name for name in behavior.input_names if name not in forecast]
             rows = len(wanted.values)
             signals |= read_schedule(self.bounds, chosen, behavior.output_names, dt, rows, timed)
-        u, y, began = find_start(behavior, self.start, "reference", wanted.values[0], source)
+        if periodic:
+            if self.start != "rest":
+                raise DataError("A periodic plan is its own past. Leave out --start.")
+            return TaskFiles(wanted, signals | {"periodic": True}, (None, None), "a settled cycle")
+        u, y, began = find_start(behaviors, self.start, "reference", wanted.values[0], source)
         return TaskFiles(wanted, signals, (u, y), began)
 
 

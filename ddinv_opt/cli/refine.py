@@ -9,7 +9,7 @@ from ..text import by_name
 from . import options as opt
 from .console import working
 from .options import option
-from .plan import Margins, Settle, deliver
+from .plan import Margins, Periodic, Settle, deliver
 from .problem import ProblemFlags, TaskFlags
 from .sources import Source, checked_summary
 from .targets import Results
@@ -26,6 +26,7 @@ def refine(
     plot: opt.Plot = None,
     settle: Settle = None,
     margins: Margins = False,
+    periodic: Periodic = False,
 ) -> None:
     """Improve a plan from the trials so far. Give all of them each time."""
     from ..ilc.refiner import Refiner, draw_trials, fates_of
@@ -33,7 +34,7 @@ def refine(
     results = Results(out, plot, [*source.logs, *task.files, *problem.files, *trial])
     behavior = source.behavior()
     options = problem.options(behavior)
-    given = task.read(behavior, source, options["known_inputs"])
+    given = task.read([behavior], source, options["known_inputs"], periodic)
     names, m = behavior.input_names + behavior.output_names, len(behavior.input_names)
     trials = [
         read_signal(path, names, behavior.dt, "--trial", timed=source.timed, measured=True)

@@ -31,7 +31,7 @@ def simulate(
     results = Results(out, plot, [*source.logs, *task.files, *problem.files])
     behavior = source.behavior()
     options = problem.options(behavior)
-    given = task.read(behavior, source, options["known_inputs"])
+    given = task.read([behavior], source, options["known_inputs"])
     if "emphasis" in given.signals:
         raise DataError("--bounds has an _emphasis column, which only plan and refine take.")
     u_names, y_names, wanted = behavior.input_names, behavior.output_names, given.wanted.values

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +31,9 @@ RESAMPLE_HELP = "Resample the logs to this sample time. Without a time, it count
 NONLINEAR_HELP = "Keep nonlinear terms, where they predict better."
 POINT_HELP = "A steady state that you measured: a value for each input and output."
 METHOD_HELP = "auto (default), exact, causal or subspace."
+
+ALSO_HELP = "A log of the same machine in another state, for the same input. Repeat it for more."
+Also = Annotated[list[Path] | None, option(help=ALSO_HELP, value="LOG")]
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,10 @@ class Source:
         point[np.ravel(places)] = [numbers(pair[2], "--operating-point", 1)[0] for pair in pairs]
         return behavior.with_operating_point(point[:m], point[m:])
 
+    def with_others(self, others: Sequence[Path] | None) -> list[Behavior]:
+        """Return this behavior, and one learnt in the same way from each further log."""
+        return [self.behavior(), *(replace(self, logs=[log]).behavior() for log in others or ())]
+
     def _learnt(self) -> Behavior:
         if self.inputs is None or self.outputs is None:
             first, *others = read_tables(self.logs[0])
@@ -145,12 +152,13 @@ def checked_summary(behavior: Behavior) -> dict[str, str]:
 
 
 def find_start(
-    behavior: Behavior, start: str, word: str, first: Array, source: Source
+    behaviors: Sequence[Behavior], start: str, word: str, first: Array, source: Source
 ) -> tuple[Array, Array, str]:
     """Return u_past, y_past and their description. `word` asks to settle at the output `first`."""
+    behavior = max(behaviors, key=lambda own: own.past)
     inputs, outputs = behavior.input_names, behavior.output_names
     if start == "log" or _is_file(start, word):
-        log = record_of(behavior).experiments[-1]
+        log = record_of(behaviors[0]).experiments[-1]
         if start != "log":
             log = source.read([Path(start)], inputs, outputs)[-1]
             require_alike(log, record_of(behavior).experiments[0], behavior.dt, start)

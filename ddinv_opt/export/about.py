@@ -16,7 +16,12 @@ def about_controller(parts: Parts) -> list[str]:
     if design.starts is not None:
         features.append(f"moves at samples {', '.join(map(str, design.starts))}")
     features += ["a steady end"] * (design.terminal_constraint is not None)
-    features += ["offset-free action"] * (parts.memory.offsets is not None)
+    features += (
+        ["no sensor"]
+        if parts.open_loop
+        else ["offset-free action"] * (parts.memory.offsets is not None)
+    )
+    features += [f"a notch at a period of {period:g} samples" for period in design.model.periods]
     features.append(
         f"output limits that {'give way' if design.options.soft_outputs else 'are hard'}"
     )

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, hold
 from ..model.model import Model
+from ..problem.design import Design
 from .memory import LONGEST_START, Memory
+from .offsets import Offsets, Unmeasured
 
 
 class CurvedMemory(Memory):
@@ -86,3 +88,14 @@ class CurvedMemory(Memory):
             weights = (1 - self._gain) ** np.arange(len(errors))[::-1]
             vector[self.estimate] = weights @ errors / weights.sum()
         return vector
+
+
+def memory_for(
+    design: Design, bandwidth: float | None, feedthrough: bool, open_loop: bool = False
+) -> Memory:
+    """Return the memory of a loop. With a `bandwidth`, it estimates disturbances."""
+    model = design.model
+    if model.narx is not None:
+        return CurvedMemory(model, bandwidth, feedthrough)
+    offsets = Offsets.of(model, bandwidth, design.chosen) if bandwidth else None
+    return Memory(model, Unmeasured.running(model) if open_loop else offsets, feedthrough)

@@ -52,10 +52,13 @@ class Spectrum:
         near = np.angle(sharp) + np.outer(
             np.linspace(-4, 4, 9 * density), np.abs(1 - np.abs(sharp))
         )
+        # The loop has a narrow notch at each period that it cancels.
+        apart = np.geomspace(1e-4, 0.5, 12 * density)
+        notches = np.outer(2 * np.pi / np.array(model.periods), 1 + np.append(apart, -apart))
         slow = np.geomspace(LOWEST_FREQUENCY, np.pi, 100 * density)
         even = np.linspace(0, np.pi, density * (100 + 2 * model.delay))
         self.omega = np.unique(
-            np.concatenate([slow, even, near], None).clip(LOWEST_FREQUENCY, np.pi)
+            np.concatenate([slow, even, near, notches], None).clip(LOWEST_FREQUENCY, np.pi)
         )
         self.points = OUTSIDE * np.exp(1j * self.omega)
         self.model, self.plant = model, model.dynamics.response(self.points)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_signal, hold
 from ..model.dynamics import powers
 from ..model.model import Model
-from .offsets import Offsets
+from .offsets import Offsets, Unmeasured
 
 # Rows of a long past from which the disturbances are first estimated.
 LONGEST_START = 200
@@ -37,19 +37,19 @@ class Progress:
 class Memory:
     """At sample k the vector is [1, u_past, y_past, y(k), u(k), estimate].
 
-    The signals are in the user's units. With a `bandwidth`, the estimate is the scaled state and
-    disturbances of `Offsets`, given everything before k. `to_output @ vector` predicts y(k), and
+    The signals are in the user's units. With `offsets`, the estimate is their scaled state and
+    disturbances, given everything before k. `to_output @ vector` predicts y(k), and
     `to_correction @ vector` is what the plan must know beyond the window.
     """
 
-    def __init__(self, model: Model, bandwidth: float | None, feedthrough: bool) -> None:
+    def __init__(self, model: Model, offsets: Offsets | None, feedthrough: bool) -> None:
         dyn, scaling = model.dynamics, model.scaling
         m, p, n, past = model.m, model.p, dyn.n, model.past
-        self._model, self.offsets = model, Offsets.of(model, bandwidth) if bandwidth else None
+        self._model, self.offsets = model, offsets
         middle, end = 1 + past * m, 1 + past * (m + p)
         self.history, self.y, self.u = slice(end), slice(end, end + p), slice(end + p, end + p + m)
         self.last_u, self.last_y = slice(middle - m, middle), slice(end - p, end)
-        self.estimate = slice(self.u.stop, self.u.stop + (n + p) * bool(bandwidth))
+        self.estimate = slice(self.u.stop, self.u.stop + (offsets.dynamics.n if offsets else 0))
         self.size = self.estimate.stop
         index = np.arange(self.size)
         self._older = np.concatenate(
@@ -82,9 +82,13 @@ class Memory:
         innovation = (y - predicted) * (not feedthrough)
         ahead = own.A @ state + gain @ innovation
         on_u, on_y = np.split(effect @ ahead[n:], [m])
-        kick = ahead[:n] - dyn.A @ window_state - dyn.B @ on_u
-        shift = own.C @ state + innovation - dyn.C @ window_state - dyn.D @ on_u - on_y
-        self.to_correction = np.vstack([kick, shift, on_u, on_y])
+        waves, loaded = np.zeros((0, self.size)), on_u
+        if offsets is not None and model.periods:
+            waves = offsets.ripple @ np.linalg.solve(own.A[n:, n:], ahead[n:])
+            loaded = on_u + waves.reshape(-1, 2, m, self.size)[:, 0].sum(axis=0)
+        kick = ahead[:n] - dyn.A @ window_state - dyn.B @ loaded
+        shift = own.C @ state + innovation - dyn.C @ window_state - dyn.D @ loaded - on_y
+        self.to_correction = np.vstack([kick, shift, waves, on_u, on_y])
 
     def expected(self, vector: Array) -> Array:
         """Return the prediction of y(k), in the user's units."""
@@ -124,7 +128,9 @@ class Memory:
         model, vector = self._model, np.zeros(self.size)
         u, y = np.split(hold(signals[::-1], model.past)[::-1], [model.m], axis=1)
         vector[self.history] = np.concatenate([[1.0], u, y], axis=None)
-        if self.offsets is not None:
+        if isinstance(self.offsets, Unmeasured):
+            vector[self.estimate] = model.to_state @ vector[self.history]
+        elif self.offsets is not None:
             scaled = (signals[::-1] - model.scaling.center) / model.scaling.unit
             vector[self.estimate] = np.append(hold(scaled, REMEMBERED), 1.0) @ self._from_signals
         return vector

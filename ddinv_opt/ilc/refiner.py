@@ -59,6 +59,8 @@ class Refiner:
         **options: Any,
     ) -> None:
         task = FeedforwardTask.of(behavior, reference, u_past, y_past, **options)
+        if len(task.members) > 1:
+            raise DataError("Trials run on one machine as it stands. Give Refiner one behavior.")
         task.warn_if_far(plan := task.plan())
         self._design, self._learner = task.design, Learner(task)
         self._lessons = self._learner.first(plan)
@@ -99,6 +101,7 @@ class Refiner:
     def update(self, y: ArrayLike, applied: ArrayLike | None = None) -> Plan:
         """Take the `(rows, p)` outputs measured under `plan.u`, or under `applied`, and replan.
 
+        With `periodic`, several whole periods are averaged.
         A fault in the recording is named in a warning. If it cannot be mended, the plan stays.
         If this raises, nothing has changed.
         """
@@ -136,10 +139,15 @@ class Refiner:
 
     def _checked(self, value: ArrayLike, name: str, unit: Array) -> Array:
         signal = as_signal(value, name, len(unit), "Run the trial again, or fill in the gap.")
-        if len(signal) != (rows := self._learner.rows):
+        rows = self._learner.rows
+        if self._design.periodic and not len(signal) % rows:
+            signal = signal.reshape(-1, rows, len(unit)).mean(axis=0)
+        if len(signal) != rows:
             raise DataError(
                 f"{name} has {len(signal)} rows, but the plan has {rows}. Give one row per "
-                "row of plan.u, from the same start."
+                "row of plan.u, from the same start"
+                + ", or whole periods" * self._design.periodic
+                + "."
             )
         require_in_scale(signal, name, unit)
         return signal

@@ -33,6 +33,8 @@ WHOLE_TIMES = 4
 # Of longer trials, only the busiest stretch of the last difference is learnt from. That is enough
 # for a fit, and keeps an update within a few times the time of a plan.
 LONGEST = 1500
+# A steady gain from this size on, in logged spreads, is an integrator's.
+LEVEL_GAIN = 1e3
 # Gains are corrected within these factors. Beyond them, the trials say too little of an input.
 GAIN_RANGE = (0.25, 4.0)
 
@@ -43,11 +45,20 @@ class Trials:
 
     u: Array
     y: Array
+    periodic: bool = False
 
     def adding(self, u: Array, y: Array) -> Trials:
         return replace(self, u=np.vstack([self.u, [u]]), y=np.vstack([self.y, [y]]))
 
     def effects(self, dynamics: Dynamics) -> Array:
+        if self.periodic:
+            rows = self.u.shape[1]
+            # Just outside the circle, an integrator's gain is finite. Its level is not the input's.
+            gains = dynamics.response((1 + 1e-9) * np.exp(2j * np.pi * np.fft.rfftfreq(rows)))
+            gains[0] *= np.abs(gains[0]) < LEVEL_GAIN
+            return np.fft.irfft(
+                np.einsum("wpm,twm->twp", gains, np.fft.rfft(self.u, axis=1)), rows, 1
+            )
         return np.array([dynamics.simulate(np.zeros(dynamics.n), u) for u in self.u])
 
 
@@ -75,7 +86,9 @@ def relearnt(record: Record, current: Dynamics, trials: Trials, noise: Array) ->
     count = len(trials.u)
     fresh: list[tuple[Dynamics, float]] = []
     if count in LEARNT_AFTER and (missed > WORTH_MISS * changed + 2 * WORTH_NOISE * noise).any():
-        fresh += _afresh(record, Trials(np.diff(trials.u, axis=0), np.diff(trials.y, axis=0)))
+        fresh += _afresh(
+            record, replace(trials, u=np.diff(trials.u, axis=0), y=np.diff(trials.y, axis=0))
+        )
     # Unless a disturbance repeats, the trials as they are say far more than their differences.
     if (
         count in LEARNT_AFTER[:WHOLE_TIMES]
@@ -89,7 +102,7 @@ def relearnt(record: Record, current: Dynamics, trials: Trials, noise: Array) ->
 def _with_gains(dynamics: Dynamics, trials: Trials) -> Dynamics:
     """Fit one gain to all inputs, and let each differ from it as far as the trials insist."""
     m = dynamics.m
-    each = [Trials(trials.u * mask, trials.y).effects(dynamics) for mask in np.eye(m)]
+    each = [replace(trials, u=trials.u * mask).effects(dynamics) for mask in np.eye(m)]
     columns = np.column_stack([(part - part.mean(axis=0)).ravel() for part in each])
     target, together = (trials.y - trials.y.mean(axis=0)).ravel(), columns.sum(axis=1)
     common = together @ target / (together @ together + 1e-300)
@@ -105,7 +118,10 @@ def _afresh(record: Record, trials: Trials) -> Iterator[tuple[Dynamics, float]]:
     """Learn from the trials alone, in case the plant has changed, and with the log."""
     model, scaling = record.model, record.model.scaling
     rest = ((0, 0), (min(model.past, trials.u.shape[1]), 0), (0, 0))
-    u, y = (np.pad(signal, rest) for signal in (trials.u, trials.y))
+    u, y = (
+        np.pad(signal, rest, "wrap" if trials.periodic else "constant")
+        for signal in (trials.u, trials.y)
+    )
     sizes = np.sum(u**2, axis=(1, 2))
     changes = [Experiment(u[k], y[k]) for k in np.flatnonzero(sizes > 1e-4 * sizes.max())]
     point = (model.operating_point - scaling.center) / scaling.unit

@@ -58,7 +58,7 @@ class Learner:
 
     def __init__(self, task: FeedforwardTask) -> None:
         self.task, self._banded, model = task, task.banded(), task.design.model
-        self.rows, self._last = task.design.shown - model.delay, self._banded.u_past[-1]
+        self.rows, self._last = task.design.shown - task.design.tail, self._banded.u_past[-1]
         still = np.tile(self._last, (task.design.samples, 1))
         self._free = model.scaling.scale_y(
             model.predict(task.history, model.scaling.restore_u(still))
@@ -69,7 +69,11 @@ class Learner:
     def first(self, plan: Plan) -> Lessons:
         """Return the lessons before any trial."""
         dyn = self.task.design.model.dynamics
-        trials = Trials(np.zeros((0, self.rows, dyn.m)), np.zeros((0, self.rows, dyn.p)))
+        trials = Trials(
+            np.zeros((0, self.rows, dyn.m)),
+            np.zeros((0, self.rows, dyn.p)),
+            self.task.design.periodic,
+        )
         return Lessons(plan, response_of(dyn), trials, np.diag(dyn.noise) + 1e-20)
 
     def expectation(self, lessons: Lessons, u: Array) -> Expectation:
@@ -121,6 +125,8 @@ class Learner:
 
     def _cost(self, u: Array, y: Array) -> float:
         values = {**self._banded.targets, "u": u, "y": y, "u_past": self._banded.u_past}
+        if self.task.design.periodic:
+            values["u_past"] = u[-1:]
         return sum(cost.value(values) for cost in self._costs)
 
     def _judged(self, lessons: Lessons, change: Array) -> Lessons:
@@ -181,7 +187,7 @@ class Learner:
             targets=banded.targets
             | {
                 "reference": aim,
-                "moves": np.diff(base, axis=0, prepend=0),
+                "moves": np.diff(base, axis=0, prepend=base[-1:] * design.periodic),
                 "base": base + self._last,
             },
         )

@@ -36,8 +36,9 @@ class Prediction:
     inputs themselves. For an unstable one they are added to a stabilising feedback, which spans
     the same trajectories with bounded columns.
 
-    The correction is what a controller knows beyond the window: shifts of x(1) and of y(0), and
-    constant disturbances on the inputs and on the outputs.
+    The correction is what a controller knows beyond the window: shifts of x(1) and of y(0), a
+    cosine and a sine on each input for each period, and constant disturbances on the inputs and on
+    the outputs. U is the input plus those ripples.
     """
 
     U: Array
@@ -49,7 +50,16 @@ class Prediction:
 
 
 def correction_size(model: Model) -> int:
-    return model.dynamics.n + model.m + 2 * model.p
+    return model.dynamics.n + model.m * (1 + 2 * len(model.periods)) + 2 * model.p
+
+
+def ripple_matrix(model: Model, samples: Array) -> Array:
+    """Return the map from the correction to the flat ripple on the inputs at these samples."""
+    phases = 2 * np.pi * np.divide.outer(samples, model.periods)
+    waves = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(len(samples), -1)
+    return np.pad(
+        np.kron(waves, np.eye(model.m)), ((0, 0), (model.dynamics.n + model.p, model.m + model.p))
+    )
 
 
 def prediction_matrices(
@@ -64,8 +74,8 @@ def prediction_matrices(
     fixed = n if by_state else model.span.shape[1]
     size = fixed + samples * m
     width = size + 1 + correction_size(model)
-    one, kick, first_y, on_u, on_y = np.split(
-        np.eye(width - size, width, size), np.cumsum([1, n, p, m])
+    one, kick, first_y, _, on_u, on_y = np.split(
+        np.eye(width - size, width, size), np.cumsum([1, n, p, 2 * m * len(model.periods), m])
     )
     feedback = np.zeros((m, n))
     if steadied and radius(dyn.A) > GROWING:

@@ -31,6 +31,7 @@ class Model:
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
     `hidden` says that feedback at a fixed set point kept the log from showing the plant.
     With a `narx`, that predicts, and the rest is its mean linearisation, from which defaults come.
+    A loop's model has the `periods` of the ripples on its inputs.
     """
 
     dynamics: Dynamics
@@ -54,6 +55,7 @@ class Model:
     hidden: bool = False
     older: int = 0
     narx: Narx | None = None
+    periods: tuple[float, ...] = ()
 
     def keeping(self, rows: int) -> Model:
         """Return the model whose histories have `rows` rows. The `older` ones are in no window."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
 
@@ -104,7 +103,8 @@ class Narx:
     def windows(self, signals: Array) -> Array:
         """Return the window of each sample after the first `past`, for rows of [u, y]."""
         flat, channels = signals.reshape(*signals.shape[:-2], -1), self.m + self.p
-        return sliding_window_view(flat, self.width, axis=-1)[..., ::channels, :]
+        starts = np.arange(0, flat.shape[-1] - self.width + 1, channels)
+        return flat.take(starts[:, None] + np.arange(self.width), -1)
 
     def run(self, signals: Array, offsets: Array | None = None) -> Array:
         """Return rows of [u, y] with the outputs after the first `past` replaced by a free run.
@@ -129,7 +129,7 @@ class Narx:
     def variance(self, past: Array, u: Array) -> Array:
         """Return the variance of those outputs that the coefficients' errors cause."""
         signals = np.vstack([past[len(past) - self.past :], np.hstack([u, self.after(past, u)])])
-        windows, lead = np.ascontiguousarray(self.windows(signals)), self.past
+        windows, lead = self.windows(signals), self.past
         slopes, caused = self.slopes(windows), np.zeros((*signals.shape, len(self.errors)))
         caused[lead:, self.m :] = np.einsum("kc,dpc->kpd", self.regressors(windows), self.errors)
         for k, own in enumerate(slopes):

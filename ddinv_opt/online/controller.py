@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_positive, as_sample, require_choice
+from ..arrays import Array, as_floats, as_positive, as_sample, require_choice
 from ..behavior.behavior import record_of
 from ..errors import DataError, InfeasibleError, SolverError, warn
-from ..feedback.curved import CurvedMemory
+from ..feedback.curved import memory_for
 from ..feedback.margins import Margins
 from ..feedback.memory import REMEMBERED, Memory, Progress
-from ..model.model import TOO_LARGE, require_in_scale
+from ..model.bases import GROWING
+from ..model.dynamics import radius
+from ..model.model import TOO_LARGE, Model, require_in_scale
 from ..planning.plan import Plan, posed_as
 from ..planning.planner import Planner
 from ..planning.relinearising import Relinearising
 from ..planning.tracker import Tracker, compiled
 from ..problem.bounds import Bounds, Pair
 from ..problem.packing import packed
-from ..tuning.loop import Tuning, linearised_margins, tune
+from ..tuning.loop import Tuning, linearised_margins, tune, with_periods
 from .failures import fallback, handed_over, require_same_plant, surprise
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
@@ -57,6 +59,10 @@ class Controller:
     bandwidth : float, optional
         How fast the disturbance estimate follows, in radians per sample. Default: as fast as
         wide `margins` and a calm input allow.
+    open_loop : bool
+        For a plant with no sensor. `step(None, reference)` takes the prediction as the measurement.
+    periods : numbers
+        Of ripples to cancel, in samples. They need not be whole, and they imply `offset_free`.
 
     Examples
     --------
@@ -72,7 +78,17 @@ class Controller:
         feedthrough: bool = False,
         on_failure: str = "raise",
         bandwidth: float | None = None,
+        open_loop: bool = False,
+        periods: ArrayLike = (),
     ) -> None:
+        self._open, self._periods = bool(open_loop), _checked_periods(periods)
+        if open_loop and (offset_free or self._periods):
+            raise DataError(
+                "With open_loop nothing is measured, so no disturbance can be estimated. Leave out "
+                "offset_free and periods."
+            )
+        offset_free = offset_free or bool(self._periods)
+        feedthrough = feedthrough or (open_loop and compiled(tracker).design.model.feedthrough)
         require_choice(on_failure, "on_failure", ("raise", "fallback"))
         if bandwidth is not None and (as_positive(bandwidth, "bandwidth") > 2 or not offset_free):
             raise DataError(
@@ -96,17 +112,17 @@ class Controller:
             core = compiled(tracker)
             require_feedthrough_flag(core.design.model, self._feedthrough)
             curved = core.design.model.narx is not None
-            fixed = curved or core.extras is not None
-            tuning = tune(core.design, *self._settings, fixed)
+            if self._open:
+                _require_stable(core.design.model)
+            fixed = curved or self._open or core.extras is not None
+            tuning = tune(with_periods(core.design, self._periods), *self._settings, fixed)
             if tuning.law.radius > UNSTABLE and not curved:
                 warn(
                     "Apart from its limits and any extra terms, this loop is unstable: it grows "
                     f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
                     "input_weight, or use offset_free=True."
                 )
-            memory = (CurvedMemory if curved else Memory)(
-                core.design.model, tuning.bandwidth, self._feedthrough
-            )
+            memory = memory_for(tuning.design, tuning.bandwidth, self._feedthrough, self._open)
             watch = Watch(record_of(tracker.behavior), tuning.design)
             self._met[tracker] = (tuning, core.variant(tuning.design), memory, watch)
         self._met[tracker] = self._met.pop(tracker)
@@ -140,6 +156,8 @@ class Controller:
         With nonlinear terms, they are those of the linearisation at the latest step.
         """
         design, narx = self._core.design, self._model.narx
+        if self._open:
+            return Margins((0.0, np.inf), np.inf)
         if narx is None:
             return self._tuning.loop(self._memory).margins(design.chosen)
         vector = self._progress.vector if self._progress else self._memory.start(None, None)
@@ -201,7 +219,7 @@ class Controller:
 
     def step(
         self,
-        y: ArrayLike,
+        y: ArrayLike | None,
         reference: ArrayLike,
         *,
         applied: ArrayLike | None = None,
@@ -217,6 +235,7 @@ class Controller:
         ----------
         y : (p,) array_like
             A NaN is replaced by the prediction and shown in `missing`. The first one also warns.
+            With `open_loop`, it is not read.
         reference : (rows, p) array_like, or a set point
             Row 0 is time k.
         applied : (m,) array_like, optional
@@ -232,13 +251,16 @@ class Controller:
         DataError
             Nothing has changed.
         """
-        if not (
+        missing: Array | None
+        if self._open:
+            y, missing = np.full(self._y_shape, np.nan), np.ones(self._y_shape, bool)
+        elif not (
             type(y) is np.ndarray
             and y.shape == self._y_shape
             and y.dtype is _FLOAT
             and np.vdot(y, y) < self._largest
         ):
-            y, missing = self._checked_output(y)
+            y, missing = self._checked_output(y)  # type: ignore[arg-type]
         else:
             missing = None
         if applied is not None:
@@ -270,7 +292,7 @@ class Controller:
         self._steps += 1
         if self._steps % WATCHED_EVERY == 0 or self._steps in (8, 32, 64):
             self._watch(plan, y)
-        if missing is not None and not self._warned:
+        if missing is not None and not (self._warned or self._open):
             self._warned = True
             warn(
                 "A measurement is missing, and its prediction stands in. Controller.missing shows "
@@ -379,6 +401,21 @@ class Controller:
         return np.concatenate((history, ahead, correction, wanted, future), None)
 
 
+def _checked_periods(given: ArrayLike) -> tuple[float, ...]:
+    periods = as_floats(given, "periods").ravel()
+    if not (np.isfinite(periods) & (periods > 2)).all() or len(set(periods)) < len(periods):
+        raise DataError(f"periods is {given!r}. Give each once, in samples, and longer than 2.")
+    return tuple(periods.tolist())
+
+
+def _require_stable(model: Model) -> None:
+    if model.narx.restart if model.narx else radius(model.dynamics.A) > GROWING:
+        raise DataError(
+            "The plant is unstable, so without feedback it would run away. Leave out open_loop, "
+            "and measure it."
+        )
+
+
 def parts_of(controller: Controller) -> Parts:
     """Return what a controller is made of, as it stands. This is the other files' only way in."""
     if not isinstance(controller, Controller):
@@ -392,7 +429,9 @@ def parts_of(controller: Controller) -> Parts:
         controller._steady,
         controller._feedthrough,
         not controller._raises,
+        controller._open,
         controller._progress or Progress(memory.start(None, None)),
+        controller._progress is None,
         partial(_step_from, controller),
     )
 

@@ -26,7 +26,9 @@ class Parts:
     steady: SteadyInput | None
     feedthrough: bool
     falls_back: bool
+    open_loop: bool
     progress: Progress
+    unstarted: bool
     step_from: Callable[..., Progress]
 
     def coming(self) -> Array:

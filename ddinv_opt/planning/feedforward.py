@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -16,7 +16,7 @@ from .task import FeedforwardTask
 
 
 def feedforward(
-    behavior: Behavior,
+    behavior: Behavior | Sequence[Behavior],
     reference: ArrayLike,
     u_past: ArrayLike | None = None,
     y_past: ArrayLike | None = None,
@@ -45,6 +45,7 @@ def feedforward(
     acceleration_set: Box | Polytope | None = None,
     jerk_set: Box | Polytope | None = None,
     output_priority: ArrayLike | None = None,
+    periodic: bool = False,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -52,6 +53,9 @@ def feedforward(
 
     Parameters
     ----------
+    behavior : Behavior, or a list of them
+        Several states of one machine get one input. The cost is their mean, output limits hold for
+        each, and `y` is the mean prediction.
     reference : (rows, p) array_like
         Row 0 has the time of the first planned input. `rows * m` is at most 5 million.
     u_past, y_past : optional
@@ -62,6 +66,9 @@ def feedforward(
         Default: enough for this plant.
     emphasis : (rows, p) array_like, optional
         Multiplies each squared error. 0 means that any value will do there.
+    periodic : bool
+        Whether the reference is one period of a cycle. `u` and `y` are then one period too, and
+        every limit holds across the seam.
     solver : optional
         For short plans. Default: whichever suits the problem. Long plans use PIQP.
     progress : f(fraction), optional
@@ -96,6 +103,7 @@ def feedforward(
         rate_bounds=rate_bounds,
         output_bounds=output_bounds,
         emphasis=emphasis,
+        periodic=periodic,
     )
     plan = task.plan()
     task.warn_if_far(plan)

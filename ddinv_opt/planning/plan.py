@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..problem.extras import Extras
+    from .fleet import Spread
 
 
 class Status(StrEnum):
@@ -52,15 +53,18 @@ class Plan:
     status : Status
     iterations : int
         Solver iterations plus exact solves on an active set.
+    arrival : int or None
+        For `fastest_move`, the first row from which every output stays within its tolerance.
     """
 
     u: Array
     status: Status
     iterations: int
-    _maker: Finisher = field()
-    _parameters: Array = field()
-    _inputs: Array = field()
-    _later: Callable[[], Array] = field()
+    arrival: int | None = None
+    _maker: Finisher = field(kw_only=True)
+    _parameters: Array = field(kw_only=True)
+    _inputs: Array = field(kw_only=True)
+    _later: Callable[[], Array] = field(kw_only=True)
     _settings: Any = None
     _bounds: Bounds | None = None
 
@@ -79,6 +83,12 @@ class Plan:
         return self._outputs[: design.shown * design.model.p].reshape(design.shown, -1)
 
     @property
+    def _each(self) -> Array:
+        """The outputs of each behavior, of which `y` is the mean."""
+        spread = self._maker.spread
+        return self.y[None] if spread is None else spread.y[:, : len(self.y)]
+
+    @property
     def _history(self) -> Array:
         return self._parameters[self._maker.layout.history]
 
@@ -90,8 +100,8 @@ class Plan:
         It is zero on exact data, and infinite if feedback kept the log from showing the plant.
         """
         design, u = self._maker.design, np.vstack([self.u, self.u_tail])
-        if self._maker.band is not None:
-            return frozen(self._maker.band(u))
+        if band := self._maker.band or self._maker.spread:
+            return frozen(band(u))
         if design.model.hidden or design.uncertainty is None:
             return frozen(np.full(self.y.shape, np.inf if design.model.hidden else 0.0))
         return frozen(design.uncertainty.margin(*design.model.split(self._history), u, self.y))
@@ -120,9 +130,11 @@ class Plan:
         reference, wanted, _ = maker.layout.signals(self._parameters)
         inputs = {"u": u, "u_past": model.split(self._history)[0], "input_reference": wanted}
         values = {name: scaling.scale_u(signal) for name, signal in inputs.items()}
-        values |= {"y": scaling.scale_y(self.y), "reference": scaling.scale_y(reference)}
+        values |= {"drive": values["u"], "drive_past": values["u_past"]}
+        values |= {"reference": scaling.scale_y(reference)}
+        each = [values | {"y": scaling.scale_y(y)} for y in self._each]
         extra = maker.extras.price(u, self.y, self._settings) if maker.extras else 0.0
-        return sum(cost.value(values) for cost in maker.stated) + extra
+        return sum(cost.value(own) for cost in maker.stated for own in each) / len(each) + extra
 
     @property
     def past_residual(self) -> float:
@@ -134,8 +146,8 @@ class Plan:
         """The most by which `y` exceeds its limits. 0 when the status is optimal."""
         if self.status is Status.OPTIMAL:
             return 0.0
-        y = np.clip(self.y, -1e300, 1e300)
-        sets = sets_of(self._maker.design.limits[-1], self._bounds, slice(len(y)))
+        y = np.clip(self._each, -1e300, 1e300)
+        sets = sets_of(self._maker.design.limits[-1], self._bounds, slice(len(self.y)))
         return max(float(own.excess(y).max(initial=0.0)) for own in sets)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -169,12 +181,12 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     from ..plots.signals import tracking_figure
 
     design = plan._maker.design
-    values = {"u": plan.u, "y": plan.y, "u_past": design.model.split(plan._history)[0]}
-    outputs, inputs = traces(design, values, ("predicted", "planned"), plan._bounds)
+    bounds = plan._bounds if plan.arrival is None else plan._bounds and plan._bounds.on_outputs()
+    outputs, inputs = traces(design, signals_of(plan), ("predicted", "planned"), bounds)
     outputs = replace(outputs, margin=plan.y_margin)
-    title = "Planned input and predicted output"
+    title = "Planned input and predicted output" + ", over one period" * design.periodic
     reference = where_it_counts(plan.reference, design.emphasis)
-    return tracking_figure(title, outputs, reference, inputs, design.dt, times, live)
+    return tracking_figure(title, outputs, reference, inputs, design.dt, times, live, plan.arrival)
 
 
 def traces(
@@ -202,15 +214,19 @@ class Finisher:
     """Turns a solver's answer into a `Plan`, with the input limits enforced to the last digit.
 
     The answer is u, then [y, g]. `band(u)`, if given, replaces the log's account of the margin.
+    A `spread` has the outputs of each behavior, over the hidden samples too.
     """
 
-    def __init__(self, design: Design, extras: Extras | None, band: Any = None) -> None:
+    def __init__(
+        self, design: Design, extras: Extras | None, band: Any = None, spread: Spread | None = None
+    ) -> None:
+        self.spread = spread
         self.design, self.layout, self.extras, self.band = design, Layout(design), extras, band
         m, level, self._held = design.model.m, design.limits[0].set, design.held
         free = (0, (design.samples - self._held) * m)
         self._lower = np.pad(np.tile(level.lower, self._held), free, constant_values=-np.inf)
         self._upper = np.pad(np.tile(level.upper, self._held), free, constant_values=np.inf)
-        self._m, self._horizon = m, design.shown - design.model.delay
+        self._m, self._horizon = m, design.shown - design.tail
         # Mending a higher difference sample by sample would carry round-off on, and let it grow.
         self._mended = [limit for limit in design.limits[:-1] if limit.signal.order <= 1]
         self._mends = not level.is_box or any(len(limit.rows) for limit in self._mended[1:])
@@ -253,12 +269,39 @@ class Finisher:
             fields["_bounds"] = bounds
         if self.extras is not None:
             fields["_settings"] = self.extras.settings()
-        if status is _SOFTENED and plan.violation <= 1e-9:
+        if status is _SOFTENED and self._within(plan):
             fields["status"] = Status.OPTIMAL
         return plan
 
+    def _within(self, plan: Plan) -> bool:
+        """Say whether the outputs keep their limits after all, with a spread's hidden samples."""
+        if self.spread is None:
+            return plan.violation <= 1e-9
+        sets, unit = (
+            sets_of(self.design.limits[-1], plan._bounds, slice(None)),
+            self.design.model.scaling.y_unit,
+        )
+        return all((own.excess(self.spread.y) <= 1e-8 * np.abs(own.A) @ unit).all() for own in sets)
+
 
 _SOFTENED = Status.SOFTENED
+
+
+def signals_of(plan: Plan) -> dict[str, Array]:
+    """Return what the limits of a plan act on."""
+    return {"u": plan.u, "y": plan.y, "u_past": plan._maker.design.model.split(plan._history)[0]}
+
+
+def own_margins(plan: Plan) -> Array:
+    """Return each behavior's own band, `(behaviors, samples, p)`, with the last input held."""
+    assert plan._maker.spread is not None
+    return plan._maker.spread.margins(plan._inputs.reshape(-1, plan.u.shape[1]))
+
+
+def arriving(plan: Plan, row: int) -> Plan:
+    """Return a new plan as that of a move which arrives at this row."""
+    plan.__dict__["arrival"] = row
+    return plan
 
 
 def posed_as(plan: Plan) -> tuple[Design, Bounds | None]:

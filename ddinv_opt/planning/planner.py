@@ -75,10 +75,10 @@ class Planner:
         return engine.latest.posed.problem
 
     def variant(self, design: Design) -> Planner:
-        """Return the planner for a design with other costs. It takes no extra terms."""
+        """Return the planner for a design with other costs."""
         if design is self.design:
             return self
-        return Planner(design, None, self.example.solver, self.example.budget)
+        return Planner(design, self.extras, self.example.solver, self.example.budget)
 
     def solve(self, parameters: Array, explain: bool = True, bounds: Bounds | None = None) -> Plan:
         """Return the plan. The first bounds of each kind compile the problem with rows for them."""
@@ -122,5 +122,11 @@ def guard_for(design: Design, extras: Extras | None) -> Unrecoverable | None:
 def _short(design: Design, samples: int) -> Planner:
     options = replace(design.options, output_set=None, constrain_tail=True)
     plain = replace(design.over(samples), options=options, starts=None, opened=None, more=())
-    plain = replace(plain, emphasis=None, terminal_cost=None, leeway=None)
+    plain = replace(
+        plain,
+        model=replace(design.model, periods=()),
+        emphasis=None,
+        terminal_cost=None,
+        leeway=None,
+    )
     return Planner(plain, once=True, steadied=False)

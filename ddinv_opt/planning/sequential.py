@@ -20,6 +20,8 @@ from ..qp.linearised import Linearised
 PASSES = 80
 # A plan has converged once a pass promises less than this share of its cost.
 CONVERGED = 1e-4
+# In a loop, a whole step below this many logged spreads leaves nothing to linearise again.
+NEAR = 0.05
 # Shares of a step that are tried, until one delivers a tenth of what it promised.
 SHARES = (1.0, 0.5, 0.2, 0.05)
 # The weight that holds a pass near the last one, beside a cost of order one: where it starts from
@@ -110,6 +112,9 @@ class Sequential:
                     break
                 if small:
                     break
+            if passes < PASSES and share == 1 and np.abs(step).max() < NEAR:
+                converged = True
+                break
             # A small step says that this is the optimum only if the weight did not keep it small.
             if converged := small and (weight <= FIRST_WEIGHT**3 or own > merit):
                 break

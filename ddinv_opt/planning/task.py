@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_count, hold, require_choice
-from ..behavior.behavior import Behavior, record_of
+from ..behavior.behavior import Behavior, model_of, record_of
 from ..behavior.record import Record
 from ..errors import DataError, warn
 from ..model.bases import GROWING
@@ -23,6 +23,7 @@ from ..qp.banded import Banded, Solved, solve_banded
 from ..qp.stages import SOLVERS
 from ..tuning.suppression import suppressed, tradeoff_for
 from ..tuning.terminal import SETTLE_RANGE, holdable, settling_samples
+from .fleet import Member, Spread, checked_fleet, side_by_side
 from .plan import Finisher, Plan, Status
 from .planner import Planner, guard_for
 from .sequential import Result, solve_long
@@ -44,7 +45,7 @@ class FeedforwardTask:
     `tradeoff` is the part of the move suppression that `tradeoff_for` gives this reference.
     """
 
-    learnt: Record
+    members: tuple[Member, ...]
     design: Design
     tradeoff: Array
     extras: Extras | None
@@ -59,7 +60,7 @@ class FeedforwardTask:
     @classmethod
     def of(
         cls,
-        behavior: Behavior,
+        behavior: Behavior | Sequence[Behavior],
         reference: ArrayLike,
         u_past: ArrayLike | None = None,
         y_past: ArrayLike | None = None,
@@ -75,28 +76,51 @@ class FeedforwardTask:
         rate_bounds: Pair | None = None,
         output_bounds: Pair | None = None,
         emphasis: ArrayLike | None = None,
+        periodic: bool = False,
         **options: Any,
     ) -> FeedforwardTask:
         """Check the arguments of `feedforward`."""
         require_choice(solver, "solver", (None, *SOLVERS))
-        design = make_design(behavior, Options(**options))
+        behaviors = checked_fleet(behavior)
+        design = replace(make_design(behaviors[0], Options(**options)), periodic=bool(periodic))
+        models = [design.model, *map(model_of, behaviors[1:])]
         model, wanted = design.model, design.reference(reference)
+        if (delay := max(own.delay for own in models)) > model.delay:
+            design = replace(design, model=(model := replace(model, delay=delay)))
+        if periodic:
+            model.require_linear("A periodic plan")
+            if not (u_past is None and y_past is None and not settle):
+                raise DataError(
+                    "A periodic plan is its own past and never ends. Leave out u_past, y_past "
+                    "and settle."
+                )
+            # The defaults are chosen as for a plant that starts settled at the cycle's end.
+            u_past, y_past = (
+                np.tile(own, (max(m.past for m in models), 1))
+                for own in model.steady(None, wanted[-1])[:2]
+            )
+            settle = 0
         fading = ~holdable(design) if settle is None else np.zeros(model.p, bool)
-        settle = settling_samples(model) if settle is None else as_count(settle, "settle", 0)
+        settle = (
+            max(map(settling_samples, models)) if settle is None else as_count(settle, "settle", 0)
+        )
         values = (len(wanted) + max(settle - SETTLE_RANGE[1], 0)) * model.m
         if values > MAX_VALUES:
             raise DataError(
                 f"The reference needs {values:,} planned values, over the limit of {MAX_VALUES:,} "
                 "(5 million). Plan it in parts, each from the end of the last, or use a Controller."
             )
-        history, shown = model.history(u_past, y_past), len(wanted) + model.delay
+        history, shown = model.history(u_past, y_past), len(wanted) + design.tail
+        records = map(record_of, behaviors)
+        members = tuple(Member(own, own.model.history(u_past, y_past)) for own in records)
         samples = shown + settle
         emphasis = checked_emphasis(emphasis, model.p, len(wanted), samples)
         design = replace(design, samples=samples, shown=shown)
         pairs = (input_bounds, rate_bounds, output_bounds)
         bounds = design.frame.read(*pairs) if any(pair is not None for pair in pairs) else None
         even, path = evened(design, wanted, emphasis)
-        tradeoff = tradeoff_for(even, path, history, bounds)
+        path = np.tile(path, (1 + DENSE_VALUES // len(path), 1)) if periodic else path
+        tradeoff = tradeoff_for(even, path, history, bounds, emphasis)
         path = model.scaling.scale_y(np.vstack([model.split(history)[1][-1], path]))
         if fading.any():
             # No input could hold the last row, so the hidden samples must not ask for it.
@@ -104,7 +128,7 @@ class FeedforwardTask:
             emphasis[len(wanted) :, fading] = 0.0
         design = replace(design, suppression=suppressed(even, tradeoff, path), emphasis=emphasis)
         return cls(
-            record_of(behavior),
+            members,
             design,
             tradeoff,
             Extras.of(design, extra_cost, extra_constraints),
@@ -117,12 +141,17 @@ class FeedforwardTask:
             progress,
         )
 
+    @property
+    def learnt(self) -> Record:
+        return self.members[0].learnt
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "progress": None}
 
     def plan(self) -> Plan:
         design = self.design
-        if design.samples * design.model.m > DENSE_VALUES or design.model.narx is not None:
+        plain = len(self.members) == 1 and not design.periodic and design.model.narx is None
+        if design.samples * design.model.m > DENSE_VALUES or not plain:
             return self.plan_on(self.banded())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         planner = Planner(design, self.extras, solver, once=True)
@@ -137,30 +166,44 @@ class FeedforwardTask:
             "input_reference": scaling.scale_u(self.input_reference),
             "known": (self.known - scaling.u_center[known]) / scaling.u_unit[known],
         }
-        return Banded.of(model, self.history, targets, self.bounds)
+        banded = Banded.of(model, self.history, targets, self.bounds)
+        return side_by_side(banded, self.members, scaling) if len(self.members) > 1 else banded
 
     def plan_on(self, banded: Banded, design: Design | None = None, band: Any = None) -> Plan:
         """Solve the long form, under another `design` if given. `band` is that of `Finisher`."""
-        scaling, finish = self.design.model.scaling, Finisher(self.design, self.extras, band)
-        signals = (self.history, self.reference, self.input_reference, self.known)
-        parameters = finish.layout.joined(*signals)
+        model, scaling = self.design.model, self.design.model.scaling
+        finish = Finisher(self.design, self.extras, band)
+        signals = (self.reference, self.input_reference, self.known)
         posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
+        apart = len(self.members) > 1 or posed.periodic or banded.lenient
 
         def solve() -> Plan:
             solved: Solved | Result
-            if posed.model.narx is None:
+            if model.narx is None:
                 solved = solve_banded(posed, banded, self.extras, self.progress)
             else:
-                past = posed.model.scaled_past(self.history)
+                past = model.scaled_past(self.history)
                 solved = solve_long(posed, banded, past, self.extras, banded.targets.get("base"))
                 if self.progress is not None:
                     self.progress(1.0)
-            answer = (scaling.restore_u(solved.u).ravel(), scaling.restore_y(solved.y).ravel)
+            u, history = scaling.restore_u(solved.u), self.history
+            each = scaling.restore_y(solved.y.reshape(len(u), -1, model.p).transpose(1, 0, 2))
+            y, finish.spread = (
+                each.mean(axis=0),
+                Spread(self.members, each, posed.periodic) if apart else None,
+            )
+            if posed.periodic:
+                last = np.arange(-model.past, 0) % len(u)
+                history = model.history(u[last], y[last])
             status = Status.SOFTENED if solved.softened else Status.OPTIMAL
-            return finish(parameters, answer, solved.iterations, status, self.bounds)
+            parameters = finish.layout.joined(history, *signals)
+            return finish(parameters, (u.ravel(), y.ravel), solved.iterations, status, self.bounds)
 
-        guard = guard_for(posed, self.extras)
-        return solve() if guard is None else guard.guarding(solve, parameters, finish, self.bounds)
+        if apart or (guard := guard_for(posed, self.extras)) is None:
+            return solve()
+        return guard.guarding(
+            solve, finish.layout.joined(self.history, *signals), finish, self.bounds
+        )
 
     def warn_if_far(self, plan: Plan) -> None:
         """Exact data show that the plant is linear. Noisy data show that only nearby."""
@@ -186,6 +229,12 @@ class FeedforwardTask:
                 f"The plan leaves the logged range: {far}. The plant may behave differently "
                 "there, beyond y_margin. Log around those values, or improve the plan by trials."
             )
+
+        self.warn_if_nonlinear(plan)
+
+    def warn_if_nonlinear(self, plan: Plan) -> None:
+        if (doubt := self.design.uncertainty) is None:
+            return
         # The band allows for the misfit on a log like this one. A plan meets it elsewhere.
         moved = np.ptp(plan.y, axis=0) / self.design.model.scaling.y_unit
         if (np.sqrt(doubt.misfit) > NOTICEABLE * np.maximum(moved, 1.0)).any() and (

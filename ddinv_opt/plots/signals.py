@@ -37,6 +37,7 @@ def tracking_figure(
     dt: float | None,
     times: Array | None = None,
     live: bool = False,
+    arrival: int | None = None,
 ) -> Figure:
     """Outputs against the reference, above inputs against their limits."""
     rows = len(inputs[0].values)
@@ -57,6 +58,8 @@ def tracking_figure(
             band = y - outputs.margin[:, j], y + outputs.margin[:, j]
             axes[j].fill_between(longer, *band, color=BLUE, alpha=0.2, lw=0, label="95% band")
         _limits(axes[j], longer, outputs, j)
+        if arrival is not None:
+            axes[j].axvline(longer[arrival], color=ORANGE, linewidth=1, label="arrival")
     panels = [(own, j) for own in inputs for j in range(len(own.names))]
     for (own, j), ax in zip(panels, axes[len(outputs.names) :], strict=True):
         ax.step(x, own.values[:, j], where="post", color=GREEN, label=own.labels[j])

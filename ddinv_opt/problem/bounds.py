@@ -186,6 +186,9 @@ class Bounds:
         own.kinds &= ~(1 << OUTPUT)
         return own if own.kinds else None
 
+    def on_outputs(self) -> Bounds:
+        return Bounds(self.frame, self.flat, self.tight, self.kinds & 1 << OUTPUT)
+
     def reconciled(self) -> Bounds:
         """Return the bounds, moved into the sets' boxes wherever the two exclude each other."""
         flat = np.maximum(self.flat, -self.frame.caps.reshape(2, -1)[::-1].ravel())

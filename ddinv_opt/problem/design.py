@@ -60,13 +60,19 @@ def terms_of(design: Design) -> list[Cost | Equality | Limit]:
     error = replace(
         y - "reference", scale=None if design.emphasis is None else design.emphasis**0.5
     )
-    effort, every, held = u - "input_reference", np.arange(design.samples), np.arange(design.held)
+    # Cancelling a ripple is free: the costs see the `drive`, which is the input plus that ripple.
+    drive = Signal("drive", m) if model.periods else u
+    effort, every, held = (
+        drive - "input_reference",
+        np.arange(design.samples),
+        np.arange(design.held),
+    )
     terms: list[Cost | Equality | Limit] = [
         Cost(error, weights.output, every[every != design.shown - 1], stated=True),
         Cost(error, weights.terminal, every[every == design.shown - 1], stated=True),
         Cost(effort, weights.input, held, stated=True),
-        Cost(difference(u), weights.rate, held, stated=True),
-        Cost(difference(u), design.suppression, held),
+        Cost(difference(drive), weights.rate, held, stated=True),
+        Cost(difference(drive), design.suppression, held),
         Cost(error, design.steady_samples * weights.output, every[-1:]),
         Cost(effort, design.steady_samples * weights.input, every[-1:]),
         *(Cost(signal, W, held if signal.source == "u" else every) for signal, W in design.more),
@@ -97,7 +103,7 @@ class Design:
     have stopped. Each sample keeps `backoff` further from the limits than the one before, and
     the outputs may pass theirs by a scaled `leeway` per sample. A `cautious` plan pays the
     expected cost of the fit's error. `opened` has the `Limit.open` of each kind of bounds, and
-    `more` has further signals with their weights.
+    `more` has further signals with their weights. A `periodic` plan is its own past.
     """
 
     options: Options
@@ -119,6 +125,7 @@ class Design:
     backoff: float = 0.0
     leeway: Array | None = None
     cautious: bool = False
+    periodic: bool = False
     opened: tuple[Array, ...] | None = None
     more: tuple[tuple[Signal, Array], ...] = ()
 
@@ -181,16 +188,21 @@ class Design:
         """How many inputs before the plan its terms look back on."""
         return max(term.signal.order for term in self.terms)
 
-    @property
+    @cached_property
     def size(self) -> float:
         """The largest weight, by which the cost is brought to order one."""
         most = 1.0 if self.emphasis is None else float(self.emphasis.max())
         return self.weights.times(most).size or 1.0
 
     @property
+    def tail(self) -> int:
+        """The inputs after the horizon, on which the last outputs depend. A cycle has none."""
+        return 0 if self.periodic else self.model.delay
+
+    @property
     def held(self) -> int:
         """How many of the inputs are weighted and limited."""
-        return self.samples - (0 if self.options.constrain_tail else self.model.delay)
+        return self.samples - (0 if self.options.constrain_tail else self.tail)
 
     @property
     def steady_samples(self) -> float:

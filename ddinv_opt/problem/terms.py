@@ -84,7 +84,7 @@ class Cost:
     def value(self, values: Mapping[str, Array]) -> float:
         """Return the cost of arrays that have a row per sample."""
         rows = self.signal.table(values)[slice(None) if self.samples is None else self.samples]
-        return float(np.sum((rows @ self.weight) * rows))
+        return float(np.vdot(rows.dot(self.weight), rows))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ class Banded:
     """The scaled data of a long problem. Signals have one row per sample.
 
     `drive` is added to the next state and `bias` to the outputs. `targets` has what the terms
-    subtract from their signals, by name. A `tangent` takes the place of the dynamics.
+    subtract from their signals, by name. A `tangent` takes the place of the dynamics. Those may
+    have the outputs of several plants side by side. See `Engine` for `lenient`.
     """
 
     dynamics: Dynamics
@@ -56,6 +57,7 @@ class Banded:
     targets: dict[str, Array]
     bounds: Bounds | None = None
     tangent: Linearised | None = None
+    lenient: bool = False
 
     @classmethod
     def of(
@@ -97,7 +99,7 @@ def solve_banded(
     entries = np.count_nonzero(dyn.A) + (dyn.n + 2) * (dyn.m + dyn.p + 1)
     length = (
         total
-        if extras or record.tangent
+        if extras or record.tangent or design.periodic
         else int(np.clip(PIECE_ENTRIES // entries, *PIECE_SAMPLES))
     )
     u, y = np.empty((total, dyn.m)), np.empty((total, dyn.p))
@@ -136,7 +138,7 @@ def solve_banded(
 def _agree(design: Design, piece: Solved, u: Array, y: Array) -> bool:
     """Compare by the cost's own weights, since the rest of an optimum need not be unique."""
     weights = design.weights
-    du, dy = piece.u[: len(u)] - u, piece.y[: len(y)] - y
+    du, dy = piece.u[: len(u)] - u, (piece.y[: len(y)] - y).reshape(-1, design.model.p)
     distance = np.sum((dy @ weights.output) * dy) + np.sum((du @ weights.input) * du)
     return bool(distance <= AGREEMENT**2 * weights.size * (y.size + np.sum(y**2)) * 100)
 
@@ -147,9 +149,14 @@ def _solve_piece(
     dyn, samples, part = record.dynamics, stop - start, slice(start, stop)
     emphasis = None if design.emphasis is None else design.emphasis[part]
     design = replace(design, samples=samples, shown=design.shown - start, emphasis=emphasis)
-    chains, given = Chains(dyn), np.vstack([record.state, record.drive[start : stop - 1]])
+    chains, given = (
+        Chains(dyn),
+        np.vstack(
+            [record.drive[-1] if design.periodic else record.state, record.drive[start : stop - 1]]
+        ),
+    )
     if record.tangent is None:
-        (steps, drive), n = chains.equalities(given), len(chains.kept)
+        (steps, drive), n = chains.equalities(given, design.periodic), len(chains.kept)
         on_u, on_y = np.eye(dyn.m, n + dyn.m, n), np.hstack([dyn.C[:, chains.kept], dyn.D])
     else:
         steps, drive = record.tangent.equalities()
@@ -161,7 +168,13 @@ def _solve_piece(
     w = cp.Variable(size, name="trajectory") if extras else Affine.variable(size)
     variable = cp.Variable if extras else partial(Affine.variable, after=size)
     values: dict[str, Any] = {name: rows[part].ravel() for name, rows in record.targets.items()}
-    values |= {"u": to_u @ w, "y": to_y @ w + bias, "u_past": record.u_past.ravel()}
+    values |= {"u": to_u @ w, "u_past": record.u_past.ravel()}
+    plants = np.split(np.arange(dyn.p), dyn.p // design.model.p)
+    values["y"] = [
+        repeated(on_y[own], size) @ w + record.bias[part][:, own].ravel() for own in plants
+    ]
+    if design.periodic:
+        values["u_past"] = repeated(on_u, size, np.arange(-design.depth, 0) % samples) @ w
     if bounds := record.bounds and record.bounds.between(start, design.frame):
         values["bounds"] = cp.Parameter(len(bounds.tight)) if extras else bounds.tight
     v = np.append(1.0, extras.values() if extras else [])
@@ -174,13 +187,13 @@ def _solve_piece(
         if extras is None:
             conic = statement.as_conic(size)
             return Stage(SparseProgram(conic, outputs, size), None, conic.inequalities)
-        problem = statement.as_problem(*extras.on(values["u"], values["y"]))
+        problem = statement.as_problem(*extras.on(values["u"], sum(values["y"]) / len(plants)))
         posed = Posed(problem, [w], [values["bounds"]] if bounds else [], sp.csr_array((0, len(v))))
         if (read := compiled(posed, extras.parameters, None, quiet=soft)) is None:
             return Stage(PlainProgram(posed, outputs, size))
         return Stage(SparseProgram(read, outputs, size), None, read.inequalities)
 
-    engine = Engine(stage, design, Budget(), eager=False)
+    engine = Engine(stage, design, Budget(), eager=False, lenient=record.lenient)
     (found, _), iterations, softened = engine.solve(v, bounds, first=start)
     states = given if stop == len(record.drive) else chains.restored(found, given)[:, : dyn.n]
     y = (to_y @ found + bias).reshape(samples, dyn.p)

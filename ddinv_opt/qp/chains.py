@@ -41,19 +41,25 @@ class Chains:
         self._step = np.hstack([A, dynamics.B])
         self._variables = np.append(self.kept, n + np.arange(dynamics.m))
 
-    def equalities(self, given: Array) -> tuple[Any, Array]:
-        """Return the matrix and the right-hand side that make the variables a trajectory."""
+    def equalities(self, given: Array, periodic: bool = False) -> tuple[Any, Array]:
+        """Return the matrix and the right-hand side that make the variables a trajectory.
+
+        If it is `periodic`, the last sample leads to the first, and `given` adds to that too.
+        """
         (samples, n), count = given.shape, len(self.kept)
         arrival = np.add.outer(np.arange(samples), self._lag)
+        arrival = arrival % samples if periodic else arrival
         k, i = np.nonzero(arrival < samples)
         arrivals = sp.csr_array(
             (self._gain[i], (arrival[k, i] * count + self._target[i], k * n + i)),
             shape=(samples * count, samples * n),
         )
         size = samples * len(self._variables)
-        onward = repeated(self._step[:, self._variables], size, np.arange(samples - 1))
+        onward = repeated(
+            self._step[:, self._variables], size, np.arange(-periodic, samples - 1) % samples
+        )
         own = repeated(np.eye(count, len(self._variables)), size)
-        return own - arrivals[:, n:] @ onward, arrivals @ given.ravel()
+        return own - arrivals[:, n * (not periodic) :] @ onward, arrivals @ given.ravel()
 
     def restored(self, variables: Array, given: Array) -> Array:
         """Return [all states, inputs], one row per sample."""

@@ -49,7 +49,7 @@ class Example3(Symbolic):
         matrices = prediction_matrices(
             design.model, design.samples, steadied=steadied or design.model.narx is not None
         )
-        used = {term.signal.source for term in design.terms}
+        used = {term.signal.source + end for term in design.terms for end in ("", "_past")}
         blocks = {n: rows for n, rows in signal_matrices(design, matrices).items() if n in used}
         basis, size = np.vstack(list(blocks.values())), matrices.size
         self._g, self._on_g = cp.Variable(size, name="g"), cp.Constant(basis[:, :size])

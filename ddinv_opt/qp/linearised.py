@@ -24,7 +24,7 @@ class Linearised:
     @classmethod
     def along(cls, narx: Narx, signals: Array, offsets: Array) -> Linearised:
         """Linearise at rows of [u, y] that start with the past. `offsets` add to each output."""
-        windows = np.ascontiguousarray(narx.windows(signals))
+        windows = narx.windows(signals)
         slopes = narx.slopes(windows)
         constant = narx.output(windows) + offsets - (slopes @ windows[..., None])[..., 0]
         return cls(slopes, constant, signals[: narx.past])

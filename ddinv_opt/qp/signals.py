@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..model.bases import Prediction, correction_size
+from ..model.bases import Prediction, correction_size, ripple_matrix
 from ..problem.design import Design
 from ..problem.weights import fit_error_factor
 
@@ -24,10 +24,18 @@ def signal_matrices(design: Design, matrices: Prediction) -> dict[str, Array]:
         "final_change": matrices.final_change,
     }
     found = {name: np.hstack([rows, np.zeros((len(rows), m))]) for name, rows in found.items()}
+    past = np.eye(m, found["u"].shape[1], found["u"].shape[1] - m)
+    if design.model.periods:
+        ripple = np.pad(
+            ripple_matrix(design.model, np.arange(-1, design.samples)),
+            ((0, 0), (matrices.size + 1, m)),
+        )
+        past = past + ripple[:m]
+        found |= {"u": found["u"] - ripple[m:], "drive": found["u"], "drive_past": past}
     if design.cautious:
         factor = fit_error_factor(design.model, design.weights, design.samples)
-        found["fit_error"] = factor @ found["u"]
-        found["fit_error"][:, -m:] = -factor.reshape(len(factor), -1, m).sum(axis=1)
+        held = factor.reshape(len(factor), -1, m).sum(axis=1)
+        found["fit_error"] = factor @ found.get("drive", found["u"]) - held @ past
     return found
 
 

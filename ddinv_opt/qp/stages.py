@@ -36,7 +36,7 @@ class Engine:
 
     There, soft output limits give way, and no limit is backed off from. `build(design, soft)`
     compiles each. Unless it is `eager`, the lenient one waits for its first use. `latest` is the
-    one that was tried last.
+    one that was tried last. A caller that expects it to be needed can ask for `lenient` at once.
     """
 
     def __init__(
@@ -46,16 +46,18 @@ class Engine:
         budget: Budget,
         *,
         eager: bool,
+        lenient: bool = False,
     ) -> None:
         self.design, self._build, self._budget = design, build, budget
-        self.hard = self.latest = build(design, False)
+        self._soft = lenient and design.softens
+        self.hard = self.latest = build(design, self._soft)
         if eager:
             _ = self.lenient
 
     @cached_property
     def lenient(self) -> Stage | None:
         design = self.design
-        if not (design.softens or design.backoff):
+        if self._soft or not (design.softens or design.backoff):
             return None
         return self._build(replace(design, backoff=0.0), design.softens)
 
@@ -69,7 +71,7 @@ class Engine:
         meter, limits = Meter(self._budget), None if bounds is None else bounds.tight
         self.latest = self.hard
         try:
-            return self.hard.program.solve(v, limits, meter), meter.iterations, False
+            return self.hard.program.solve(v, limits, meter), meter.iterations, self._soft
         except Infeasible:
             pass
         except SolverError:

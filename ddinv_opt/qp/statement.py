@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..arrays import root
 from ..problem.design import Design
-from ..problem.terms import Limit, each
+from ..problem.terms import Limit, Signal, each
 from ..solvers.expressions import Statement
 
 
@@ -20,12 +20,14 @@ def state_problem(
     """Return the problem. With `soft`, the limits that have a penalty get a slack `variable`.
 
     `values` has a scaled, flat expression for each name that the terms use, and under "bounds" the
-    flat vector of the design's frame.
+    flat vector of the design's frame. A list has a signal for each of several plants: their costs
+    are averaged, and their limits all hold.
     """
     problem = Statement(design.size)
     for cost in design.costs:
-        weight = root(cost.weight / problem.scale)
-        problem.squares.append(each(weight, cost.signal.flat(values), cost.samples))
+        signals = _for_each_plant(cost.signal, values)
+        weight = root(cost.weight / (problem.scale * len(signals)))
+        problem.squares += [each(weight, signal, cost.samples) for signal in signals]
     for equality in design.equalities:
         problem.zero.append(each(equality.rows, equality.signal.flat(values), equality.samples))
     for limit in design.limits:
@@ -34,7 +36,10 @@ def state_problem(
             continue
         (A, b), taken = limit.set.scaled(), np.flatnonzero([] if limit.open is None else limit.open)
         b[taken] = -(A @ (limit.set.channels.center / limit.set.channels.unit))[taken]
-        excess = each(A[rows], limit.signal.flat(values), samples)
+        first, *others = (
+            each(A[rows], own, samples) for own in _for_each_plant(limit.signal, values)
+        )
+        excess = first
         excess -= (b[rows] - design.backoff * samples[:, None]).ravel()
         if limit.leeway is not None:
             excess -= (limit.leeway[samples] @ np.abs(A[rows]).T).ravel()
@@ -46,8 +51,18 @@ def state_problem(
             problem.linear.append(each(np.diag(limit.penalty[rows]), slack))
             problem.nonpositive.insert(0, -1.0 * slack)
             excess -= slack
+        # The explanation of a conflict names the last rows, which are one plant's.
+        problem.nonpositive[:0] = [excess + (other - first) for other in others]
         problem.nonpositive.append(excess)
     return problem
+
+
+def _for_each_plant(signal: Signal, values: Mapping[str, Any]) -> list[Any]:
+    own = values[signal.source]
+    return [
+        signal.flat({**values, signal.source: one})
+        for one in (own if isinstance(own, list) else [own])
+    ]
 
 
 def _from_bounds(design: Design, limit: Limit) -> Any:

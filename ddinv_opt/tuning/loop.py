@@ -12,6 +12,8 @@ from functools import cache
 import numpy as np
 
 from ..arrays import Array, root
+from ..errors import DataError
+from ..feedback.curved import memory_for
 from ..feedback.margins import Loop, Margins, Observer, Spectrum
 from ..feedback.memory import Memory
 from ..feedback.targets import SteadyInput
@@ -95,7 +97,9 @@ def tune(
     if len(ladder) == 1 and (bandwidth is not None or not offset_free):
         return regulated(ladder[0])
     demands = _Demands(design)
-    observer = cache(lambda speed: Observer(demands.spectrum, Memory(model, speed, feedthrough)))
+    observer = cache(
+        lambda speed: Observer(demands.spectrum, memory_for(design, speed, feedthrough))
+    )
     speeds: list[float | None] = [bandwidth]
     if offset_free and bandwidth is None:
         speeds = BANDWIDTHS[(EXACT_BANDWIDTH if model.exact else np.inf) >= BANDWIDTHS].tolist()
@@ -144,7 +148,7 @@ def linearised_margins(
     dynamics, state = observer_form(*narx.tangent(window), model.dynamics.noise)
     model = replace(model, dynamics=dynamics, state=state, gain=dynamics.K, narx=None)
     own = tune(replace(design, model=model), bandwidth is not None, feedthrough, bandwidth, True)
-    return own.loop(Memory(model, bandwidth, feedthrough)).margins(design.chosen)
+    return own.loop(memory_for(own.design, bandwidth, feedthrough)).margins(design.chosen)
 
 
 def with_leeway(design: Design) -> Design:
@@ -164,6 +168,32 @@ def with_leeway(design: Design) -> Design:
     return replace(
         design, leeway=4 * noise * (steps < np.minimum(HARDLY * steps[-1], noise / (3 * IDLE)))
     )
+
+
+def with_periods(design: Design, periods: tuple[float, ...]) -> Design:
+    """Return the design that cancels ripples of these periods, if the plant can act on each."""
+    if not periods:
+        return design
+    model, doubt = design.model, design.uncertainty
+    model.require_linear("periods")
+    omega = np.append(2 * np.pi / np.array(periods), np.linspace(0.01, np.pi, 200))
+    gains = np.linalg.norm(
+        model.dynamics.response(np.exp(1j * omega))[..., design.chosen], axis=(1, 2)
+    )
+    least = np.full(len(omega), 1e-3 * np.median(gains))
+    if doubt is not None:
+        least += np.interp(
+            omega,
+            doubt.omega,
+            np.linalg.norm(doubt.response_band()[..., design.chosen], axis=(1, 2)),
+        )
+    for k in np.flatnonzero(gains < least)[:1].tolist():
+        if k < len(periods):
+            raise DataError(
+                f"The plant cannot act on the period {periods[k]:g}: its gain there is nil, or "
+                "too small for the log to show. Leave that period out, or log with power at it."
+            )
+    return replace(design, model=replace(model, periods=periods))
 
 
 class _Demands:

@@ -68,7 +68,9 @@ def for_steps(design: Design) -> Array:
     return np.diag(tradeoff * adjustable_inputs(design))
 
 
-def tradeoff_for(design: Design, reference: Array, history: Array, bounds: Bounds | None) -> Array:
+def tradeoff_for(
+    design: Design, reference: Array, history: Array, bounds: Bounds | None, emphasis: Array | None
+) -> Array:
     """Return the suppression that costs this reference little, tried around its largest move."""
     suppression, model, scaling = np.zeros(design.model.m), design.model, design.model.scaling
     # The trial starts from a steady state, which an output without gain at DC does not have.
@@ -88,7 +90,12 @@ def tradeoff_for(design: Design, reference: Array, history: Array, bounds: Bound
     u = np.clip(u, *box)
     wanted = (hold(reference[start:], task.samples) - y) / scaling.y_unit
     lower, upper = (((b - u) / scaling.u_unit)[design.chosen] for b in box)
-    suppression[design.chosen] = task.suppression(wanted, lower, upper)
+    shares: Array | float = 1.0
+    if emphasis is not None:
+        shares = hold(emphasis[min(start, len(emphasis) - 1) :], task.samples) / (
+            emphasis.mean(axis=0) + 1e-300
+        )
+    suppression[design.chosen] = task.suppression(wanted, lower, upper, shares)
     return np.diag(suppression * adjustable_inputs(design))
 
 

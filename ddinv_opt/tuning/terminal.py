@@ -68,6 +68,7 @@ def with_terminal_cost(design: Design, regulator: Regulator) -> Design:
     A, B = block_diag(dyn.A, np.zeros((m, m))), np.vstack([dyn.B @ pick, pick])
     u, y = np.hstack([np.zeros((m, n)), pick]), np.hstack([dyn.C, 0 * dyn.D, dyn.D @ pick])
     values = {"u": u, "y": y, "u_past": np.eye(m, u.shape[1], dyn.n)}
+    values |= {"drive": u, "drive_past": values["u_past"]}
     stage = LEAST_WEIGHT * u.T @ u
     for cost in design.over(design.samples + 1).costs:
         if cost.samples is not None and cost.samples[0] == 0:

@@ -62,17 +62,27 @@ class StepTask:
         later = np.arange(self.samples) >= (self.samples + self._late) // 2
         return np.outer(later, self._inputs * signs @ ends)
 
-    def suppression(self, wanted: Array, lower: Array, upper: Array) -> Array:
-        """Return a weight per chosen input, for moves within bounds that must add `wanted`."""
+    def suppression(
+        self, wanted: Array, lower: Array, upper: Array, emphasis: Array | float = 1.0
+    ) -> Array:
+        """Return a weight per chosen input, for moves within bounds that must add `wanted`.
+
+        `emphasis` multiplies each squared error.
+        """
         block, blocks, m = self._block, self._blocks, len(self._chosen)
         if blocks < 4 or not self.shape.any():
             return np.zeros(m)
         rows = self._late + block * np.arange(1, blocks + 1) - 1
         weigh, own = root(self._weights.output), np.ix_(self._chosen, self._chosen)
-        G = toeplitz(weigh @ np.diff(self._steps[rows], axis=0, prepend=0))
-        target = (wanted[rows] @ weigh.T).ravel()
+        counts = np.broadcast_to(emphasis, wanted.shape)
+        shares = np.sqrt(counts[self._late :].reshape(blocks, block, -1).mean(axis=1))
+        G = toeplitz(np.diff(self._steps[rows], axis=0, prepend=0)).reshape(
+            blocks, len(shares.T), -1
+        )
+        G = (weigh @ (shares[..., None] * G)).reshape(-1, blocks * m)
+        target = (wanted[rows] * shares @ weigh.T).ravel()
         # The dead time's error is there whatever the plan does.
-        fixed = np.sum((wanted[: self._late] @ weigh.T) ** 2) / block
+        fixed = np.sum(((wanted * counts**0.5)[: self._late] @ weigh.T) ** 2) / block
         effort = np.kron(np.eye(blocks), self._weights.input[own])
         moves = np.eye(blocks * m) - np.eye(blocks * m, k=-m)
         calm = moves.T * np.tile(self.shape, blocks) @ moves

@@ -207,15 +207,16 @@ class _Search:
         """Return the lengths of free run that the whole log bears, for all fits alike."""
         signals, samples, error = self._runs.signals, self._effort.samples // self._runs.p, np.inf
         narx = one_step(narx, free, self._windows(signals, narx.past))
-        # Under feedback, a long free run is also explained by a stable fit that mimics the loop.
+        # Under feedback, a long free run is also explained, if roughly, by a stable fit
+        # that mimics the loop. There it must be a close one.
         closed = find_law(compress(self._runs, MEMORY), self._linear.feedthrough) is not None
         for k, horizon in enumerate(HORIZONS):
-            if k and ((closed and k > 1) or diverges(narx, signals, horizon)):
+            if k and diverges(narx, signals, horizon):
                 return list(HORIZONS[:k])
             narx = on_free_runs(narx, free, signals, [horizon], samples, QUICK.steps)
             own = FreeRun(narx, free, stretches(signals, narx.past, horizon, samples)).spread.max()
             # A fit that is too plain to show an instability shows it by an error that grows on.
-            if own > max(LOST, 1.5 * error):
+            if own > max(LOST, 1.5 * error) or (closed and k > 1 and own > LOST / 10):
                 return list(HORIZONS[:k])
             error = own
         return list(HORIZONS)

@@ -1,0 +1,207 @@
+"""The shortest move to a target: the one problem, with a search for the row of its arrival."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, as_trajectory
+from ..behavior.behavior import Behavior
+from ..errors import DataError, InfeasibleError, warn
+from ..model.dynamics import radius
+from ..text import by_name
+from ..tuning.terminal import settling_samples
+from .fleet import checked_fleet
+from .plan import Plan, arriving, own_margins
+from .task import FeedforwardTask
+
+SETS = ("input_set", "rate_set", "acceleration_set", "jerk_set", "output_set")
+FIRST_TRY, LONGEST = 32, 200_000
+# The tolerance keeps room for this many times the 95% band, since no sample at all may pass it.
+BANDS = 1.5
+# The plan itself gets at least this share of the tolerance.
+LEAST_SHARE = 0.25
+# A pole from this size on lets a wrong held input carry the output away.
+INTEGRATING = 0.999
+
+
+def fastest_move(
+    behavior: Behavior | Sequence[Behavior],
+    target: ArrayLike,
+    u_past: ArrayLike | None = None,
+    y_past: ArrayLike | None = None,
+    *,
+    tolerance: ArrayLike,
+    **sets: Any,
+) -> Plan:
+    """Plan the shortest move to `target` that then stays within `tolerance` of it.
+
+    `Plan.arrival` is the first row from which it does. Hold the last row of `u` afterwards.
+
+    Parameters
+    ----------
+    behavior : Behavior, or several
+    target, tolerance : scalar, or one value per output
+        Part of the tolerance is kept for the band. If the log cannot support it, a warning says
+        which it can.
+    u_past, y_past : optional
+        They end just before the first planned sample. Left out, the plant is at rest.
+    input_set, rate_set, acceleration_set, jerk_set, output_set : Box or Polytope, optional
+        As for `Tracker`. All are hard.
+
+    Raises
+    ------
+    InfeasibleError
+        If a limit keeps the plant from the target. The error names it.
+    """
+    for name in set(sets) - set(SETS):
+        raise DataError(f"fastest_move takes no {name}. Its limits are {', '.join(SETS)}.")
+    move = _Move(behavior, target, (u_past, y_past), tolerance, sets)
+    late, plan, early = FIRST_TRY, move.attempt(FIRST_TRY), -1
+    while plan is None:
+        early, late = late, 2 * late
+        plan = move.attempt(late)
+    # The band depends on the move, so the room for it is set again for the move that is found.
+    for _ in range(3):
+        if move.keep_room(plan, late):
+            while (plan := move.attempt(late)) is None:
+                early, late = late, late + 1 + late // 16
+        while late - early > 1:
+            middle = (early + late) // 2
+            if (sooner := move.attempt(middle)) is None:
+                early = middle
+            else:
+                late, plan = middle, sooner
+        if move.has_room(plan, late):
+            break
+    move.finish(plan, late)
+    return arriving(plan, late)
+
+
+class _Move:
+    """The problem for any arrival. `_room` is the part of the tolerance kept for the band."""
+
+    def __init__(
+        self,
+        behavior: Behavior | Sequence[Behavior],
+        target: ArrayLike,
+        past: tuple[ArrayLike | None, ArrayLike | None],
+        tolerance: ArrayLike,
+        sets: dict[str, Any],
+    ) -> None:
+        self._behaviors, self._past, self._sets = checked_fleet(behavior), past, sets
+        self._task = FeedforwardTask.of(self._behaviors, target, *past, **sets)
+        design, model = self._task.design, self._task.design.model
+        design.require_standstill("fastest_move")
+        self._target, self._tolerance = (
+            _level(v, n, model.p) for v, n in ((target, "target"), (tolerance, "tolerance"))
+        )
+        if not (self._tolerance > 0).all():
+            raise DataError(
+                f"tolerance is {tolerance!r}; give a positive distance from the target."
+            )
+        models = [own.learnt.model for own in self._task.members]
+        self._settle, self._room = max(map(settling_samples, models)), 1e-6 * self._tolerance
+        self._weights = {"output_weight": model.scaling.y_unit**-2.0}
+        self._weights["rate_weight"] = model.scaling.u_unit**-2.0
+        self._held = None
+        if model.narx is None:
+            steady = self._steady()
+            self._held = (
+                steady if max(radius(own.dynamics.A) for own in models) > INTEGRATING else None
+            )
+
+    def _steady(self) -> Array:
+        """Return an input that holds the target, as a cycle of one sample."""
+        ends = (self._target - self._tolerance, self._target + self._tolerance)
+        options: dict[str, Any] = {
+            "periodic": True,
+            "soft_outputs": False,
+            "output_bounds": ends,
+            "rate_weight": 1,
+        }
+        try:
+            return (
+                FeedforwardTask.of(self._behaviors, self._target, **options, **self._sets)
+                .plan()
+                .u[0]
+            )
+        except InfeasibleError as error:
+            raise InfeasibleError(
+                "The target is out of reach: no steady state is within its tolerance, which "
+                f"counts as output_bounds. {error}"
+            ) from None
+
+    def attempt(self, arrival: int) -> Plan | None:
+        """Return the smoothest plan that has arrived by this row, if there is one."""
+        if arrival > LONGEST or (self._task.design.model.narx and arrival > 20 * self._settle):
+            raise InfeasibleError(
+                f"The target is not reached within {arrival:,} samples under "
+                f"{', '.join(self._sets)}. "
+                "Widen the limits or the tolerance."
+            )
+        # The input may go on moving after the arrival, as it must where the plant has slow zeros.
+        rows = arrival + min(max(arrival // 2, FIRST_TRY // 2), self._settle)
+        k = np.arange(rows + 1)[:, None]
+        within = np.where(k >= arrival, self._tolerance - self._room, np.inf)
+        still = np.where(k >= rows, np.zeros(self._task.design.model.m), np.inf)
+        bounds = {
+            "output_bounds": (self._target - within, self._target + within),
+            "rate_bounds": (-still, still),
+        }
+        if self._held is not None:
+            bounds["input_bounds"] = (self._held - still, self._held + still)
+        reference, emphasis = np.tile(self._target, (rows, 1)), 1.0 * np.isfinite(within[:rows])
+        options = {
+            "settle": self._settle,
+            "emphasis": emphasis,
+            **bounds,
+            **self._weights,
+            **self._sets,
+        }
+        self._task = task = FeedforwardTask.of(self._behaviors, reference, *self._past, **options)
+        plan = task.plan_on(replace(task.banded(), lenient=True))
+        return plan if plan.status == "optimal" else None
+
+    def _needed(self, plan: Plan, arrival: int) -> Array:
+        return BANDS * own_margins(plan)[:, arrival:].max(axis=(0, 1))
+
+    def has_room(self, plan: Plan, arrival: int) -> bool:
+        return bool(
+            (
+                np.minimum(self._needed(plan, arrival), (1 - LEAST_SHARE) * self._tolerance)
+                <= self._room
+            ).all()
+        )
+
+    def keep_room(self, plan: Plan, arrival: int) -> bool:
+        """Keep room for the band of a plan like this one. Say whether that is more than before."""
+        if self.has_room(plan, arrival):
+            return False
+        wanted = np.minimum(1.2 * self._needed(plan, arrival), (1 - LEAST_SHARE) * self._tolerance)
+        self._room = np.maximum(self._room, wanted)
+        return True
+
+    def finish(self, plan: Plan, arrival: int) -> None:
+        """Warn if the log does not support the tolerance."""
+        needed = self._needed(plan, arrival)
+        if (needed > self._room).any():
+            finest = np.maximum(needed / (1 - LEAST_SHARE), self._tolerance)
+            warn(
+                "The tolerance is finer than the log supports, so the plant may arrive later than "
+                "stated, or not at all. It supports "
+                f"{by_name(self._task.design.output_names, finest, '{:.2g}')}. "
+                "Record a longer or larger log, or refine the move by trials."
+            )
+        self._task.warn_if_nonlinear(plan)
+
+
+def _level(value: ArrayLike, name: str, channels: int) -> Array:
+    level = as_trajectory(value, name, channels)
+    if len(level) > 1:
+        raise DataError(f"{name} has {len(level)} rows; give a scalar, or one value per output.")
+    return level[0]
