@@ -18,7 +18,8 @@ test-lowest:
 
 # Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
 test-embedded: .venv/.dev
-	$(BIN)/python -m pytest -q -rP tests/embedded/cortex_m4.py
+	$(BIN)/uv pip install -q --python .venv ziglang
+	$(BIN)/python -m pytest -q -rP tests/embedded/*.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

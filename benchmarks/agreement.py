@@ -25,9 +25,13 @@ FEATURES = {
     "offset-free, noisy": ("offset", "noisy", "gaps", "applied"),
     "known inputs": ("known", "wanted", "late"),
     "fallback": ("conflicts", "rate", "polytope"),
+    "no reset": ("running", "offset"),
+    "open loop": ("open", "rate"),
+    "periods": ("offset", "ripple"),
+    "dead time": ("dead", "offset"),
     "all": ("polytope", "rate", "bounds", "moves", "offset", "gaps", "known", "late", "conflicts"),
 }
-HORIZON = 20
+HORIZON, DEAD_TIME, PERIOD, NO_CAP = 20, 8, 12.5, 10**6
 
 
 def plants(random: int) -> Iterator[tuple[str, Plant]]:
@@ -41,10 +45,23 @@ def is_stable(plant: Plant) -> bool:
     return bool(np.abs(np.linalg.eigvals(plant.A)).max() < 1)
 
 
+def delayed(plant: Plant, samples: int) -> Plant:
+    """Return the plant behind a dead time on every input."""
+    n, m, size = plant.n, plant.m, plant.n + samples * plant.m
+    A, C = np.eye(size, k=m), np.zeros((plant.p, size))
+    A[:n] = np.pad(np.hstack([plant.A, plant.B]), ((0, 0), (0, size - n - m)))
+    C[:, : n + m] = np.hstack([plant.C, plant.D])
+    return Plant.of(A, np.eye(size, m, m - size), C)
+
+
 @dataclass(frozen=True)
 class Loop:
     plant: Plant
     has: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if "dead" in self.has and is_stable(self.plant):
+            object.__setattr__(self, "plant", delayed(self.plant, DEAD_TIME))
 
     @property
     def known(self) -> int:
@@ -85,8 +102,14 @@ class Loop:
         tracker = dd.Tracker(
             behavior, HORIZON, known_inputs=[plant.m - 1] * self.known, solver="daqp", **options
         )
+        more = {"open_loop": True} if "open" in has and is_stable(plant) else {}
+        more |= {"periods": [PERIOD]} if "ripple" in has else {}
         return dd.Controller(
-            tracker, offset_free="offset" in has, feedthrough=self.late, on_failure="fallback"
+            tracker,
+            offset_free="offset" in has,
+            feedthrough=self.late,
+            on_failure="fallback",
+            **more,
         )
 
     def run(self, controller, steps: int) -> tuple[np.ndarray, float, list[str]]:
@@ -102,6 +125,12 @@ class Loop:
         loads = calm * 0.3 * levels(plant.m, 90) * ("offset" in has or "outputs" in has)
         noise = 0.01 * calm * reach * random.standard_normal((steps, plant.p)) * ("noisy" in has)
         x, y, sent, inputs, statuses, cost = np.zeros(plant.n), np.zeros(plant.p), None, [], [], 0.0
+        loads += (
+            calm * 0.1 * np.sin(2 * np.pi * np.arange(rows)[:, None] / PERIOD) * ("ripple" in has)
+        )
+        if "running" in has and is_stable(plant):
+            y, x = plant.run(np.full((300, plant.m), 0.5))
+            y = y[-1]
         for k in range(steps):
             ahead, given = slice(k, k + 40), {}
             y = (y if self.late else plant.C @ x) + noise[k]
@@ -139,7 +168,10 @@ class Loop:
         with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.simplefilter("ignore", dd.DdinvWarning)
             source = self.controller()
-            boards = [dd.export_c(source, folder, precision=name).load() for name in precisions]
+            boards = [
+                dd.export_c(source, folder, precision=name, max_iterations=NO_CAP).load()
+                for name in precisions
+            ]
             return [self.run(controller, steps) for controller in (source, *boards)]
 
 

@@ -18,6 +18,8 @@ SECTIONS = {
     "moves": "changing",
     "agreement": "board",
     "race": "board",
+    "caps": "caps",
+    "worst": "cortex",
     "noise": "noise",
     "recordings": "recordings",
     "families": "trust",

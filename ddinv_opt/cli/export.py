@@ -24,6 +24,9 @@ def export(
     name: Annotated[
         str, option(help="Starts each name in the C. Default: controller.")
     ] = "controller",
+    max_iterations: Annotated[
+        int | None, option(help="Cap per step. Default: chosen.", value="N")
+    ] = None,
     start: Annotated[str, option(help=START_HELP, value="FROM")] = "rest",
 ) -> None:
     """Write the controller as plain C, for a board."""
@@ -40,10 +43,20 @@ def export(
     with working("Exporting"):
         controller = loop.controller(behavior, options)
         controller.reset(u, y)
-        written = export_c(controller, out, name=name, precision="float" if single else "double")
+        written = export_c(
+            controller,
+            out,
+            name=name,
+            precision="float" if single else "double",
+            max_iterations=max_iterations,
+        )
     lines |= loop_lines(controller)
     flash, ram = written.flash_bytes / 1000, written.ram_bytes / 1000
     lines["Size"] = f"about {flash:,.1f} kB of flash and {ram:,.1f} kB of RAM on a Cortex-M4"
-    lines["Wrote"] = ", ".join(map(str, written.files))
+    lines["Worst step"] = (
+        f"{written.worst_operations:,} floating-point operations, and {written.stack_bytes:,} "
+        "bytes of stack"
+    )
+    lines["Wrote"] = ", ".join(map(str, (*written.files, written.selftest)))
     lines["Try it"] = f"cc {written.files[1]} {written.files[2]} -o example && ./example"
     show(lines)

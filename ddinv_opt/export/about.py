@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..behavior.behavior import Behavior, model_of
 from ..online.filters import Filter
 from ..online.parts import Parts
+from ..problem.design import Design
 from ..problem.terms import Limit
 
 
@@ -30,7 +33,24 @@ def about_controller(parts: Parts) -> list[str]:
         f"While no limit binds, the loop stands {parts.controller.margins}.",
         *_channels(parts.behavior, design.known.tolist()),
         *_limits(design.limits),
+        *_weights(design),
     ]
+
+
+def _weights(design: Design) -> list[str]:
+    scaling, weights, lines = design.model.scaling, design.weights, ["", "Weights, in your units:"]
+    for name, weight, unit in (
+        ("output_weight", weights.output, scaling.y_unit),
+        ("terminal_weight", weights.terminal, scaling.y_unit),
+        ("input_weight", weights.input, scaling.u_unit),
+        ("rate_weight, as given or chosen", weights.rate + design.suppression, scaling.u_unit),
+    ):
+        own = weight / np.outer(unit, unit)
+        rows = [np.diag(own)] if np.count_nonzero(own) == np.count_nonzero(np.diag(own)) else own
+        lines.append(f"  {name}: " + "; ".join(", ".join(f"{v:.6g}" for v in row) for row in rows))
+    if design.options.output_priority is not None:
+        lines.append(f"  output_priority: {np.asarray(design.options.output_priority).tolist()}")
+    return lines
 
 
 def about_filter(own: Filter) -> list[str]:

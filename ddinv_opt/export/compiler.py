@@ -15,12 +15,16 @@ from ..errors import DataError
 from .source import bridge
 
 # In ISO mode no product is fused with a sum, so that the host rounds as a board does.
-FLAGS = ("-std=c99", "-ffp-contract=off", "-O3", "-shared", "-fPIC")
+FLAGS = ("-std=c99", "-ffp-contract=off", "-O3", "-shared")
+WINDOWS = os.name == "nt"
 
 
 def find_compiler() -> list[str] | None:
     """Return the command that CC names, or else one of the usual ones, if it is there."""
-    given = shlex.split(os.environ.get("CC", ""))
+    text = os.environ.get("CC", "")
+    # A path may have spaces and backslashes. Only what is no program is split into words.
+    words = shlex.split(text, posix="\\" not in text)
+    given = [text] if shutil.which(text) else [word.strip('"') for word in words]
     commands = [given] if given else [["cc"], ["gcc"], ["clang"]]
     return next((command for command in commands if shutil.which(command[0])), None)
 
@@ -35,17 +39,23 @@ def library(name: str, header: str, source: str) -> ctypes.PyDLL:
     return _built(tuple(command), name, header, source)
 
 
+def _with_flags(command: tuple[str, ...]) -> list[str]:
+    """Put ours after the program, which may be several words, and before the user's own flags."""
+    count = next((k for k, word in enumerate(command) if k and word.startswith("-")), len(command))
+    return [*command[:count], *FLAGS, *["-fPIC"] * (not WINDOWS), *command[count:]]
+
+
 @lru_cache(maxsize=8)
 def _built(command: tuple[str, ...], name: str, header: str, source: str) -> ctypes.PyDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         texts = {f"{name}.h": header, f"{name}.c": source, "_bridge.c": bridge(name)}
         for file, text in texts.items():
             Path(folder, file).write_text(text, "utf-8")
-        target = Path(folder, "export.so")
+        target = Path(folder, "export.dll" if WINDOWS else "export.so")
         sources = [str(Path(folder, file)) for file in list(texts)[1:]]
         try:
             done = subprocess.run(
-                [command[0], *FLAGS, *command[1:], *sources, "-o", str(target), "-lm"],
+                [*_with_flags(command), *sources, "-o", str(target), "-lm"],
                 capture_output=True,
                 text=True,
                 errors="replace",

@@ -12,19 +12,20 @@ from ..feedback.offsets import STILL_INPUT
 from ..model.model import Model
 from ..online.filters import affine
 from ..online.parts import Parts
+from ..online.watch import rest_tolerance
 from ..solvers.products import LARGE
+from .effort import add_cap
 from .plant import add_limits, channel_tables, rows_of, split_past
 from .tables import Precision, Tables
 from .tracking import add_tracking
 
-# Iterations allowed per variable and per row. A cold start takes one or two, or up to twenty if
-# many output limits give way.
-ITERATIONS = 30
 # A row that the steady state moves less than this share of the most cannot be moved.
 FIXED = 1e-9
+# Entries that differ by this share of their row differ by round-off.
+SAME = 1e-13
 
 
-def controller_tables(parts: Parts, precision: Precision) -> Tables:
+def controller_tables(parts: Parts, precision: Precision, cap: int | None) -> Tables:
     core, design = parts.core, parts.core.design
     _require_exportable(parts)
     tables, lift = channel_tables(design.model, precision), from_c(design.model, parts.memory)
@@ -36,14 +37,14 @@ def controller_tables(parts: Parts, precision: Precision) -> Tables:
     _add_memory(tables, parts, lift)
     _add_target(tables, parts, lift)
     add_tracking(tables, parts, lift)
-    size = tables.sizes["MOST_VARIABLES"] + tables.sizes["ROWS"]
     tables.sizes |= {
         "KNOWN": len(design.known),
         "SAMPLES": core.samples,
         "FEEDTHROUGH": parts.feedthrough,
         "MEMORY": parts.memory.size,
-        "MAX_ITERATIONS": core.example.budget.iterations or 100 + ITERATIONS * size,
+        "OPEN_LOOP": parts.open_loop,
     }
+    add_cap(tables, design, cap or core.example.budget.iterations)
     return tables
 
 
@@ -99,11 +100,24 @@ def _add_memory(tables: Tables, parts: Parts, lift: Array) -> None:
             for after in (offsets.after_still, offsets.after_moving)
         ]
         starts = [M @ np.eye(memory.size)[[*range(past), -1]] for M in starts]
+        starts = [_chained(M, memory.estimate.start - 1, model.m) for M in starts]
     tables.say("From a past that is still, or is not, to the first estimate.")
     tables.sparse(startStill=starts[0], startMoving=starts[1])
     tables.numbers(STILLINPUT=max(STILL_INPUT, tables.precision.tight))
     still = np.zeros(model.p) if offsets is None else offsets.still_output
     tables.reals(stillOutput=np.maximum(still, tables.precision.tight))
+
+    def steady(given: Array) -> Array:
+        u = np.full(model.m, np.nan)
+        u[design.known] = (
+            given[model.p :] * scaling.u_unit[design.known] + scaling.u_center[design.known]
+        )
+        return scaling.scale_u(model.steady(u, scaling.restore_y(given[: model.p]))[0])
+
+    tables.say("For a start without a reset: from y and the known inputs to the steady input.")
+    tables.sparse(toSteadyInput=affine(steady, model.p + len(design.known)))
+    tables.reals(restTolerance=rest_tolerance(design))
+    tables.counts(UNSTARTED=parts.unstarted)
 
     tables.say("The controller as it stood.")
     ahead = np.zeros((0, model.m)) if progress.ahead is None else progress.ahead
@@ -113,6 +127,21 @@ def _add_memory(tables: Tables, parts: Parts, lift: Array) -> None:
         exportedMemory=to_c(lift, progress.vector),
         exportedAhead=scaling.scale_u(ahead)[:, design.chosen],
     )
+
+
+def _chained(matrix: Array, first: int, reach: int) -> Array:
+    """Return a map whose results, stored from entry `first` of its argument on, use earlier ones.
+
+    The states of a delay line differ by one past input each, so their rows all but vanish.
+    """
+    chained = matrix.copy()
+    for i, row in enumerate(matrix):
+        for j in range(max(i - reach, 0), i):
+            rest = (row - matrix[j]) * (np.abs(row - matrix[j]) > SAME * np.abs(row).max())
+            rest[first + j] = 1.0
+            if 2 * np.count_nonzero(rest) < np.count_nonzero(chained[i]):
+                chained[i] = rest
+    return chained
 
 
 def _add_target(tables: Tables, parts: Parts, lift: Array) -> None:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from ..arrays import require_choice
+from ..arrays import as_count, require_choice
 from ..atomic import PathLike, write_files
-from ..behavior.behavior import model_of
+from ..behavior.behavior import record_of
 from ..errors import DataError, warn
 from ..online.controller import Controller, parts_of
 from ..online.estimator import InputEstimator
@@ -18,14 +19,18 @@ from ..online.filters import Filter
 from ..online.observer import DisturbanceObserver
 from ..online.parts import Parts
 from .about import about_controller, about_filter
+from .check import check, recorded, run_of, starved
 from .controller import controller_tables
+from .effort import worst_operations
 from .filters import filter_tables
-from .footprint import flash_bytes, ram_bytes
+from .footprint import flash_bytes, ram_bytes, stack_bytes
 from .loaded import Code, LoadedController, LoadedEstimator, LoadedObserver
-from .plant import example_tables
-from .single import check_float
+from .plant import example_tables, selftest_tables
 from .source import require_name, written
-from .tables import PRECISIONS
+from .tables import PRECISIONS, Tables
+
+# The default cap is doubled so often at most, while it starves the loop on the learnt plant.
+DOUBLINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +41,20 @@ class Exported:
     ----------
     files : tuple of Path
         The header, the source and the example.
-    flash_bytes, ram_bytes : int
-        What the code with its tables, and one state, take on a Cortex-M4.
+    flash_bytes, ram_bytes, stack_bytes : int
+        What the code with its tables, one state, and a step's stack take on a Cortex-M4.
+    worst_operations : int
+        A bound on the floating-point operations of any one step.
+    selftest : Path
+        A C file with a main, which replays recorded steps. Build it with the source, for the board.
     """
 
     files: tuple[Path, ...]
     flash_bytes: int
     ram_bytes: int
+    stack_bytes: int
+    worst_operations: int
+    selftest: Path
     _code: Code = field(repr=False)
     _source: Parts | Filter = field(repr=False)
 
@@ -64,6 +76,7 @@ def export_c(
     *,
     name: str = "controller",
     precision: str = "double",
+    max_iterations: int | None = None,
 ) -> Exported:
     """Write a controller, an observer or an estimator, as it stands, as one C99 file and a header.
 
@@ -74,7 +87,10 @@ def export_c(
     name : str
         Starts each name in the C, so that several exports can be linked together.
     precision : {"double", "float"}
-        A float export is run beside a double one, and warns if the two differ.
+    max_iterations : int, optional
+        A controller's cap per step. Default: the tracker's, or else one is chosen.
+
+    Where there is a compiler, the C is run beside Python, with a warning if the two differ.
 
     Examples
     --------
@@ -83,6 +99,7 @@ def export_c(
     """
     require_choice(precision, "precision", tuple(PRECISIONS))
     require_name(name)
+    cap = None if max_iterations is None else as_count(max_iterations, "max_iterations", 1)
     own: Parts | Filter
     if isinstance(source, Controller):
         own = parts_of(copy.deepcopy(source))
@@ -93,39 +110,76 @@ def export_c(
             f"source is a {type(source).__name__}, which cannot be exported. Pass a Controller, a "
             "DisturbanceObserver or an InputEstimator."
         )
-    exported, texts = _made(own, Path(folder), name, precision)
+    made = _Made(own, Path(folder), name, precision, cap)
+    python, run, failure = recorded(own), None, None
     try:
-        Path(folder).mkdir(parents=True, exist_ok=True)
+        run = run_of(own, made.exported.load(), python.size)
+        free = isinstance(own, Parts) and not (cap or own.core.example.budget.iterations)
+        for _ in range(DOUBLINGS * free):
+            if not starved(python, run):
+                break
+            cap = 2 * made.tables.sizes["MAX_ITERATIONS"]
+            made = _Made(own, Path(folder), name, precision, cap)
+            run = run_of(own, made.exported.load(), python.size)
+    except DataError as error:
+        failure = error
+    texts = made.texts(
+        selftest_tables(made.model, made.tables, run or python, made.chosen, bool(run))
+    )
+    try:
+        made.exported.selftest.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DataError(f"Cannot make the folder {folder}: {error.strerror or error}.") from None
     write_files({Path(folder, file): partial(_write, text) for file, text in texts.items()})
-    if precision == "float":
-        try:
-            pair = exported.load(), _made(own, Path(folder), name, "double")[0].load()
-        except DataError as error:
-            warn(f"Whether float is enough here could not be checked. {error}")
-        else:
-            check_float(own, *pair)
-    return exported
+    if run is not None:
+        double = partial(_Made, own, Path(folder), name, "double", cap)
+        check(
+            own, python, run, (lambda: double().exported.load()) if precision == "float" else None
+        )
+    elif precision == "float":
+        warn(f"Whether float is enough here could not be checked. {failure}")
+    return made.exported
 
 
 def _write(text: str, stream: IO[bytes]) -> None:
     stream.write(text.encode())
 
 
-def _made(
-    source: Parts | Filter, folder: Path, name: str, precision: str
-) -> tuple[Exported, dict[str, str]]:
-    own, chosen = PRECISIONS[precision], None
-    if isinstance(source, Parts):
-        kind, chosen = "controller", source.core.design.chosen
-        tables, about = controller_tables(source, own), about_controller(source)
-    else:
-        kind = "estimator" if source.limit is None else "observer"
-        tables, about = filter_tables(source, own), about_filter(source)
-    flash, ram = flash_bytes(kind, tables), ram_bytes(kind, tables)
-    about += ["", f"On a Cortex-M4: about {flash:,} bytes of flash, and {ram:,} for each state."]
-    example = example_tables(model_of(source.behavior), own, chosen)
-    texts = written(kind, name, tables, example, about)
-    code = Code(name, texts[f"{name}.h"], texts[f"{name}.c"], own, tables.sizes["MEMORY"])
-    return Exported(tuple(folder / file for file in texts), flash, ram, code, source), texts
+class _Made:
+    """An export's tables and texts, before anything is written."""
+
+    def __init__(
+        self, source: Parts | Filter, folder: Path, name: str, precision: str, cap: int | None
+    ) -> None:
+        own, self.chosen, self.model = PRECISIONS[precision], None, record_of(source.behavior).model
+        if isinstance(source, Parts):
+            kind, self.chosen = "controller", source.core.design.chosen
+            tables, about = controller_tables(source, own, cap), about_controller(source)
+        else:
+            kind = "estimator" if source.limit is None else "observer"
+            tables, about = filter_tables(source, own), about_filter(source)
+        sizes = flash, ram, stack, worst = (
+            flash_bytes(kind, tables),
+            ram_bytes(kind, tables),
+            stack_bytes(tables),
+            worst_operations(tables),
+        )
+        about += [
+            "",
+            f"On a Cortex-M4: about {flash:,} bytes of flash, and {ram:,} for each state.",
+        ]
+        about.append(
+            f"A step takes at most {worst:,} floating-point operations, and {stack:,} bytes of "
+            "stack."
+        )
+        example, self.tables = example_tables(self.model, own, self.chosen), tables
+        self.texts: Callable[[Tables | None], dict[str, str]] = partial(
+            written, kind, name, tables, example, about=about
+        )
+        texts = self.texts(None)
+        code = Code(name, texts[f"{name}.h"], texts[f"{name}.c"], own, tables.sizes["MEMORY"])
+        files, selftest = (
+            tuple(folder / file for file in texts),
+            folder / "selftest" / f"{name}_selftest.c",
+        )
+        self.exported = Exported(files, *sizes, selftest, code, source)

@@ -7,11 +7,12 @@ from .tables import Tables
 # Bytes of code in float and in double, with the library routines that it needs, as gcc -Os builds
 # it. `make test-embedded` holds these against the linker's. Only a polytope needs the solver.
 CODE = {
-    "controller": {"float": 9300, "double": 14400},
-    "observer with a polytope": {"float": 5700, "double": 10700},
-    "observer": {"float": 1200, "double": 4500},
-    "estimator": {"float": 1000, "double": 4300},
+    "controller": {"float": 11400, "double": 17200},
+    "observer with a polytope": {"float": 6550, "double": 11750},
+    "observer": {"float": 1750, "double": 5250},
+    "estimator": {"float": 1200, "double": 4600},
 }
+FRAMES = {"float": 600, "double": 900}
 
 
 def flash_bytes(kind: str, tables: Tables) -> int:
@@ -26,11 +27,28 @@ def ram_bytes(kind: str, tables: Tables) -> int:
     n, m = size.get("most_variables", 0), size["inputs"]
     reals = size["memory"] + n * (n + 13) // 2 + size.get("most_signals", 0)
     reals += size.get("most_giving", 0)
-    others = size["outputs"] + 4 * n + 2 * size.get("most_rows", 0)
+    others = 16 * bool(n) + size["outputs"] + 4 * n + 2 * size.get("most_rows", 0)
     if kind == "controller":
         reals += size["samples"] * (m - size["known"]) + n + size["signals"] + 2 * size["rows"]
-        others += 4 * n + 24
+        others += 4 * n + 36
     else:
         reals += size["memory"] + m * (1 + (kind == "observer"))
         others += 8 * (kind == "observer")
     return -(-(reals * tables.precision.size + others) // 8) * 8
+
+
+def stack_bytes(tables: Tables) -> int:
+    """Return a bound on the stack of a step: its arrays, and FRAMES for the rest."""
+    size, rows = tables.sizes, tables.entries.get("setLimits", 0)
+    m, channels = size["INPUTS"], size["INPUTS"] + size["OUTPUTS"]
+    reals = (
+        size.get("SAMPLES", 0) * m
+        + size.get("MOST_VARIABLES", 0)
+        + 3 * rows
+        + m * m
+        + 16 * channels
+    )
+    reals += tables.entries.get("toEstimateStarts", 0) + 2 * tables.entries.get(
+        "steadyByRowStarts", 0
+    )
+    return FRAMES[tables.precision.name] + reals * tables.precision.size

@@ -107,12 +107,14 @@ class LoadedController(_Loaded, Portable):
     @property
     def status(self) -> Status | None:
         """That of the last step. None before the first."""
-        return (None, Status.OPTIMAL, Status.SOFTENED, Status.FALLBACK)[min(self._status + 1, 3)]
+        if self._status < 0:
+            return None
+        return tuple(Status)[min(self._library.bridgeSolved(self._bridge), 2)]
 
     @property
     def reason(self) -> str | None:
-        """The C's own status, which tells "infeasible", "unfinished" and "bad_argument" apart."""
-        return None if self._status < 0 else _REASONS[self._status]
+        """How the C's last solve ended, such as "infeasible", "unfinished" or "bad_argument"."""
+        return None if self._status < 0 else _REASONS[self._library.bridgeSolved(self._bridge)]
 
     @property
     def iterations(self) -> int:
@@ -121,7 +123,7 @@ class LoadedController(_Loaded, Portable):
 
     def step(
         self,
-        y: ArrayLike,
+        y: ArrayLike | None,
         reference: ArrayLike,
         *,
         applied: ArrayLike | None = None,
@@ -136,7 +138,7 @@ class LoadedController(_Loaded, Portable):
         if type(y) is np.ndarray and y.dtype is _FLOAT and y.shape == shape:
             measured = y.tobytes()
         else:
-            measured = self._sample(y, "y", shape[0])
+            measured = self._sample(np.full(shape, np.nan) if y is None else y, "y", shape[0])
         plain = type(reference) is np.ndarray and reference.dtype is _FLOAT
         if plain and reference.shape == shape:  # type: ignore[union-attr]
             ahead, rows = reference.tobytes(), 1  # type: ignore[union-attr]

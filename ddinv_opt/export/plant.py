@@ -18,6 +18,10 @@ from .tables import FAR, Precision, Tables
 # The example's step, in logged spreads, and its length beyond the dead time.
 EXAMPLE_STEP = 0.3
 EXAMPLE_SAMPLES = 200
+SELFTEST_STEPS = 200
+# Operations per sample, row and input for the steady targets, and for moving a plan within a
+# polytope.
+SIDE_OPERATIONS = 100
 
 
 def channel_tables(model: Model, precision: Precision) -> Tables:
@@ -75,6 +79,12 @@ def add_limits(tables: Tables, limits: Sequence[Limit]) -> None:
         "Each set's rows have an upper limit and minus a lower one. `inside` satisfies them."
     )
     bounds = [rows_of(limit)[1] for limit in limits]
+    # The operations that the small problems may take, in each part of a step.
+    count = sum(len(own) for own in bounds)
+    tables.sizes["SIDE_OPERATIONS"] = (
+        SIDE_OPERATIONS * count * len(chosen) * max(len(limits[0].samples), 20)
+    )
+    tables.counts(SIDEWORK=tables.sizes["SIDE_OPERATIONS"])
     tables.counts(CHOSEN=len(chosen), DEPTH=depth, LEVELROWS=len(bounds[0]))
     found = closest([(level, 0 * own.center)], own.center)
     inside = np.clip(own.center if found is None else found, level.lower, level.upper)
@@ -103,6 +113,34 @@ def _inwards(lower: Array, upper: Array, precision: Precision) -> tuple[Array, A
     # Equal bounds may have no number between them.
     inner = np.where(-inner[0] > inner[1], rounded, inner)
     return -inner[0], inner[1]
+
+
+def selftest_tables(
+    model: Model, own: Tables, run: Any, chosen: Array | None, from_c: bool
+) -> Tables:
+    """Return the first steps of a `Recorded` run, which is the C's own or else Python's."""
+    tables, (u, y) = Tables(own.precision), np.split(model.operating_point, [model.m])
+    rows = min(len(run.u), SELFTEST_STEPS)
+    tables.counts(STEPS=rows)
+    tables.say("That of the tables, when they were exported.")
+    tables.define("CHECKSUM", f"{own.checksum}ul")
+    tables.reals(
+        uPast=np.tile(u, own.sizes["PAST"]),
+        yPast=np.tile(y, own.sizes["PAST"]),
+        recordedY=run.y[:rows],
+        recordedU=run.u[:rows],
+    )
+    # Another compiler rounds otherwise. Python also solves the steps that the C cuts short.
+    share = 1e4 * own.precision.tight + 1e-6 if from_c else 0.1
+    tables.reals(
+        allowed=share * model.scaling.u_unit
+        + 8 * np.finfo(own.precision.dtype).eps * np.abs(run.u).max(axis=0)
+    )
+    if "MOST_ROWS" in own.sizes:
+        tables.reals(recordedGiven=run.given[:rows])
+    if chosen is not None:
+        tables.reals(forecast=np.delete(u, chosen))
+    return tables
 
 
 def moved_point(model: Model, chosen: Array, spreads: Array) -> tuple[Array, Array]:

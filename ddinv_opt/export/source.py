@@ -1,4 +1,4 @@
-"""The three files of an export: handwritten C around generated numbers."""
+"""The files of an export: handwritten C around generated numbers."""
 
 from __future__ import annotations
 
@@ -34,7 +34,8 @@ _MEANINGS = {
     "SAMPLES": "Rows that a plan looks ahead.",
     "DELAY": "Samples by which the estimate trails y.",
     "FEEDTHROUGH": "If 1, a step takes y(k-1) in place of y(k).",
-    "MAX_ITERATIONS": "Per step. Lower it to bound the time.",
+    "OPEN_LOOP": "If 1, a step does not read y.",
+    "MAX_ITERATIONS": "Per step. Override it with -D.",
 }
 
 
@@ -49,15 +50,24 @@ def require_name(name: object) -> None:
 
 
 def written(
-    kind: str, name: str, tables: Tables, example: Tables, about: Sequence[str]
+    kind: str,
+    name: str,
+    tables: Tables,
+    example: Tables,
+    selftest: Tables | None,
+    about: Sequence[str],
 ) -> dict[str, str]:
-    """Return the header, the source and the example by their file names."""
+    """Return the header, the source, the example and any self-test by their file names."""
     licence = _comment([_LICENCE])
     interface = _filled(f"{kind}.h", name, work=_filled("work.h", name))
-    sizes = _sizes(name, tables.sizes) + f"\n\ntypedef {tables.precision.name} {name}_real;"
+    sizes = (
+        _sizes(name, tables.sizes, tables.macros)
+        + f"\n\ntypedef {tables.precision.name} {name}_real;"
+    )
     opening = _comment([*about, "", _LICENCE])
     shared = {"licence": licence, "include": f'#include "{name}.h"'}
-    return {
+    summed = "\n".join(f"    SUMMED({table});" for table in tables.entries)
+    texts = {
         f"{name}.h": _filled("frame.h", name, about=opening, sizes=sizes, interface=interface),
         f"{name}.c": _filled(
             "frame.c",
@@ -65,12 +75,30 @@ def written(
             index=f"typedef {tables.index[0]} Index;",
             tables=str(tables),
             algorithm="\n".join(_filled(part, name) for part in _ALGORITHMS[kind]),
+            checksum=_filled("checksum.c", name, summed=summed),
             **shared,
         ),
         f"{name}_example.c": _filled(
             "example.c", name, tables=str(example), main=_filled(f"{kind}_main.c", name), **shared
         ),
     }
+    if selftest is not None:
+        # It has a folder of its own, so that the others can still be built as *.c.
+        include = "\n".join(
+            [
+                "#if defined(__has_include)",
+                f'#if __has_include("{name}.h")',
+                shared["include"],
+                "#endif",
+                "#endif",
+                f"#ifndef {name.upper()}_H_INCLUDED",
+                f'#include "../{name}.h"',
+                "#endif",
+            ]
+        )
+        own = _filled("selftest.c", name, licence=licence, include=include, tables=str(selftest))
+        texts[f"selftest/{name}_selftest.c"] = own
+    return texts
 
 
 def bridge(name: str) -> str:
@@ -86,10 +114,20 @@ def _filled(template: str, name: str, **parts: str) -> str:
     return re.sub(r"/\* @(\w+) \*/", lambda found: parts[found[1]].rstrip(), text)
 
 
-def _sizes(name: str, sizes: Mapping[str, int]) -> str:
-    lines = {key: f"#define {name.upper()}_{key} {int(value)}" for key, value in sizes.items()}
-    shown = [f"{lines.pop(key)} /* {text} */" for key, text in _MEANINGS.items() if key in sizes]
-    return "\n".join([*shown, "", "/* The sizes of the private parts. */", *lines.values()])
+def _sizes(name: str, sizes: Mapping[str, int], macros: Mapping[str, str]) -> str:
+    prefix = f"{name.upper()}_"
+    lines = {key: f"#define {prefix}{key} {int(value)}" for key, value in sizes.items()}
+    shown = {
+        key: f"{lines.pop(key)} /* {text} */" for key, text in _MEANINGS.items() if key in sizes
+    }
+    if cap := shown.get("MAX_ITERATIONS"):
+        shown["MAX_ITERATIONS"] = f"#ifndef {prefix}MAX_ITERATIONS\n{cap}\n#endif"
+    derived = [
+        f"#define {prefix}{key} {text.replace('NAME_', prefix)}" for key, text in macros.items()
+    ]
+    return "\n".join(
+        [*shown.values(), *derived, "", "/* The sizes of the private parts. */", *lines.values()]
+    )
 
 
 def _comment(lines: Sequence[str]) -> str:

@@ -51,11 +51,19 @@ PRECISIONS = {
 
 
 class Tables:
-    """Collects the `sizes` for the header, and the constants for the source with their `bytes`."""
+    """Collects the `sizes` for the header, and the constants for the source with their `bytes`.
+
+    `entries` has each table's length, and `costs` the operations for each row of each problem.
+    `macros` are the header's further lines.
+    """
 
     def __init__(self, precision: Precision) -> None:
         self.precision, self.bytes = precision, 0
         self.sizes: dict[str, int] = {}
+        self.costs: dict[str, Array] = {}
+        self.entries: dict[str, int] = {}
+        self.macros: dict[str, str] = {}
+        self._values: dict[str, tuple[str, list[str]]] = {}
         self._lines: list[str] = []
         self._indices: list[Array] = []
 
@@ -68,11 +76,30 @@ class Tables:
         short = max((item.max() for item in self._indices), default=0) < 2**15
         return "short" if short else "int", sum(map(len, self._indices)) * (2 if short else 4)
 
+    @property
+    def checksum(self) -> int:
+        """What the C's `name_checksum` returns."""
+        types = {
+            "real": self.precision.dtype,
+            "int": np.int32,
+            "Index": np.int16 if self.index[0] == "short" else np.int32,
+        }
+        total = 0
+        for kind, items in self._values.values():
+            values = np.array([float(item.removesuffix("f")) for item in items]).astype(types[kind])
+            octets = values.view(np.uint8).reshape(len(items), -1).astype(int)
+            for entry in np.sum(octets * (octets + 1), axis=1).tolist():
+                total = (31 * total + entry) % 2**32
+        return total
+
     def say(self, comment: str) -> None:
         self._lines.append(f"\n/* {comment} */")
 
     def counts(self, **values: int) -> None:
         self._lines += [f"#define {name} {int(value)}" for name, value in values.items()]
+
+    def define(self, name: str, text: str) -> None:
+        self._lines.append(f"#define {name} {text}")
 
     def numbers(self, **values: float) -> None:
         self._lines += [f"#define {name} {self._literal(value)}" for name, value in values.items()]
@@ -105,8 +132,11 @@ class Tables:
         self.integers(**{f"{name}Ends": np.append(0, np.cumsum(lengths))})
         self.reals(**{f"{name}Gains": whole[np.arange(whole.shape[1]) < lengths[:, None]]})
         self.reals(**{f"{name}Norms": np.linalg.norm(sp.csr_array(rows) @ gains, axis=1)})
+        used = sp.csr_array(rows) != 0
+        self.costs[name] = costs = (used @ (2 * lengths + 6)).astype(int)
+        self.indices(**{f"{name}Costs": costs})
         parts = f"{gains.shape[1]}, {name}Ends, {name}Gains,\n    {self._sparse(name, rows)}"
-        self._lines.append(f"static const Problem {name} = {{{parts}, {name}Norms}};")
+        self._lines.append(f"static const Problem {name} = {{{parts}, {name}Norms, {name}Costs}};")
         needs = zip(
             ("VARIABLES", "SIGNALS", "ROWS"), (*whole.shape[::-1], rows.shape[0]), strict=True
         )
@@ -124,6 +154,7 @@ class Tables:
         return f"{{{rows.shape[0]}, {name}Starts, {name}Columns, {name}Values}}"
 
     def _array(self, kind: str, name: str, items: list[str]) -> None:
+        self.entries[name], self._values[name] = len(items), (kind, items or ["0"])
         # C has no empty array.
         body = ", ".join(items or ["0"])
         if len(body) > 50:

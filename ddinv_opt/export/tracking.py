@@ -6,13 +6,19 @@ entries as there are inputs before it, which halves both the tables and the work
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import DataError
+from ..model.dynamics import powers
 from ..online.parts import Parts
 from ..planning.planner import Planner
+from ..problem.design import SLACK_PENALTY, Design
+from ..problem.terms import Limit
 from ..solvers.elimination import VANISHED, DenseQP
 from ..solvers.products import CURVATURE_FLOOR, by_eigenvalues
 from .plant import rows_of, rows_on
@@ -22,6 +28,9 @@ from .tables import Tables
 DEPENDENT = 1e-12
 # A condition on the past that is weaker than this always holds.
 HOLDS = 1e-7
+# A dead time of less than this share of the plan stays in the tables. That costs little, and keeps
+# the limits on the inputs after the horizon.
+SHORT = 0.2
 
 
 def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
@@ -39,49 +48,88 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
     # The cost of a steady end raises the largest curvature, and leaves the rest as it was.
     flat = max(precision.flat / (1 + design.steady_samples), CURVATURE_FLOOR)
     W, pull, _ = by_eigenvalues(qp, flat)
-    gains, origin = _staircase(core, moves, Z @ W, -pull)
+    dead = _dead_time(design)
+    gains, origin = _staircase(core, moves, dead, Z @ W, -pull)
     gains[np.linalg.norm(Z, axis=1) < VANISHED] = 0.0
-    rows, earlier = _rows(core, moves)
+    limits = [_without(limit, dead, core.samples) for limit in design.limits]
+    rows, earlier = _rows(core, moves, limits)
+    length, first = core.samples - dead, len(gains) - core.samples * design.model.p
+    # The last entries of w move only the inputs after `length`, which now have no limits.
+    moves, count = moves[moves < length], len(design.chosen)
+    kept = np.r_[: count * (design.depth + len(moves)), first + dead * design.model.p : len(gains)]
+    free = min(count * len(moves), len(origin))
+    gains, origin, offset, rows = gains[kept, :free], origin[:free], offset[kept], rows[:, kept]
 
     curvature = design.size / qp.scale
     pulls = bool(design.weights.input.any())
     tables.say("The plan: the samples at which it moves, and how its output limits give way.")
-    *inputs, outputs = design.limits
+    *inputs, outputs = limits
     ends = np.cumsum([len(limit.samples) * len(rows_of(limit)[0]) for limit in inputs])
-    tables.counts(VARIABLES=len(W), MOVES=len(moves), FIRSTRATE=ends[0], FIRSTOUTPUT=ends[-1])
+    tables.counts(VARIABLES=free, MOVES=len(moves), FIRSTRATE=ends[0], FIRSTOUTPUT=ends[-1])
+    tables.counts(DEAD=dead)
     tables.counts(PULLS=pulls, SOFT=outputs.penalty is not None, OUTPUTSET=bool(len(outputs.rows)))
     tables.counts(RATESET=any(len(limit.rows) for limit in inputs[1:]))
-    penalty = np.zeros(len(outputs.set.A)) if outputs.penalty is None else outputs.penalty
+    hard = np.full(len(outputs.set.A), SLACK_PENALTY)
+    penalty = hard if outputs.penalty is None else outputs.penalty
     tables.reals(penalties=curvature * penalty[design.model.p :])
-    leeway = np.zeros((0, design.model.p)) if design.leeway is None else design.leeway
+    leeway = np.zeros((0, design.model.p)) if design.leeway is None else design.leeway[dead:]
     leeway = leeway[leeway.any(axis=1)] @ np.abs(rows_of(outputs)[0]).T
     tables.counts(LEEWAYS=leeway.size)
     tables.reals(leeway=leeway)
     tables.numbers(SLACKRATE=0.5 / curvature)
     tables.say("The samples at which each set has rows. Each list ends with the plan's length.")
-    listed = [np.append(limit.samples, core.samples) for limit in design.limits]
+    listed = [np.append(limit.samples, core.samples) for limit in limits]
     tables.integers(limitedAt=np.concatenate(listed))
     tables.numbers(BACKOFF=design.backoff and max(design.backoff, precision.backoff))
-    tables.integers(moveAt=np.append(moves, core.samples))
+    tables.integers(moveAt=np.append(moves, length))
     tables.problem("tracking", gains, rows)
     tables.say("The row that each becomes a sample later, or -1, and whether none takes its place.")
     tables.indices(earlier=earlier, stays=~np.isin(np.arange(len(earlier)), earlier))
 
     features = _features(parts, lift)
+    if dead:
+        features = _felt(features, np.vstack([origin, offset]) @ by_memory)
     tables.say("What of the memory matters. Then, a column after another, the effect of each part.")
     tables.counts(FEATURES=len(features))
     tables.reals(
         toFeatures=features,
         originByFeature=features @ (origin @ by_memory).T,
         offsetByFeature=features @ (offset @ by_memory).T,
-        originByReference=by["reference"] @ origin.T,
+        originByReference=by["reference"][dead * design.model.p :] @ origin.T,
         originByWanted=(by["wanted"] @ origin.T) if pulls else [],
         originByKnown=by["known"] @ origin.T,
         offsetByKnown=by["known"] @ offset.T,
         originByGoal=by["goal"] @ origin.T,
     )
-    giving = 2 * core.samples * len(rows_of(design.limits[-1])[0])
+    giving = 2 * length * len(rows_of(design.limits[-1])[0])
     tables.sizes |= {"SIGNALS": len(gains), "ROWS": rows.shape[0], "MOST_GIVING": giving}
+
+
+def _dead_time(design: Design) -> int:
+    """Return the samples by which every output trails every input, beyond the usual one."""
+    dyn = design.model.dynamics
+    effects = np.concatenate([[dyn.D], powers(dyn.C, dyn.A, design.model.delay + 1) @ dyn.B])
+    sizes = np.abs(effects[:, :, design.chosen]).max(axis=(1, 2))
+    dead = min(int(np.argmax(sizes > VANISHED * sizes.max())), design.model.delay) - 1
+    return dead if dead >= SHORT * design.samples else 0
+
+
+def _without(limit: Limit, dead: int, samples: int) -> Limit:
+    """Return a limit without the outputs that no input moves, or the inputs that move none."""
+    own = limit.samples
+    return replace(
+        limit, samples=own[own >= dead if limit.signal.source == "y" else own < samples - dead]
+    )
+
+
+def _felt(features: Array, effects: Array) -> Array:
+    """Return the features that have these effects: after a dead time, only the predicted state."""
+    own = effects @ features[:-1].T
+    sizes = np.linalg.norm(own, axis=1, keepdims=True)
+    _, values, right = np.linalg.svd(
+        own / np.maximum(sizes, 1e-3 * sizes.max()), full_matrices=False
+    )
+    return np.vstack([right[values > DEPENDENT * values[0]] @ features[:-1], features[-1]])
 
 
 def _parameters(parts: Parts, lift: Array) -> tuple[Array, dict[str, Array]]:
@@ -119,19 +167,23 @@ def _signals(core: Planner, qp: DenseQP, moves: Array) -> tuple[Array, Array]:
     return np.pad(qp.Z[rows] / unit, before), np.pad(X / unit, before)
 
 
-def _staircase(core: Planner, moves: Array, gains: Array, origin: Array) -> tuple[Array, Array]:
+def _staircase(
+    core: Planner, moves: Array, dead: int, gains: Array, origin: Array
+) -> tuple[Array, Array]:
     """Rotate w so that the inputs' gains are triangular. By causality, the outputs' follow."""
     model, count = core.design.model, len(core.design.chosen)
     past = count * core.design.depth
     rotation = np.linalg.qr(gains[past : past + count * len(moves)].T, mode="complete").Q
-    felt = np.searchsorted(moves, np.arange(core.samples), "right" if model.feedthrough else "left")
+    felt = np.searchsorted(
+        moves, np.arange(core.samples) - dead, "right" if model.feedthrough else "left"
+    )
     lengths = np.concatenate(
         [np.zeros(past), 1 + np.arange(count * len(moves)), np.repeat(count * felt, model.p)]
     )
     return gains @ rotation * (np.arange(len(rotation)) < lengths[:, None]), rotation.T @ origin
 
 
-def _rows(core: Planner, moves: Array) -> tuple[sp.csr_array, Array]:
+def _rows(core: Planner, moves: Array, limits: Sequence[Limit]) -> tuple[sp.csr_array, Array]:
     """Return the rows over the signals, and for each the same one a sample earlier, or -1."""
     design, m, p = core.design, core.design.model.m, core.design.model.p
     move = np.searchsorted(moves, np.arange(core.samples), "right") - 1
@@ -141,7 +193,7 @@ def _rows(core: Planner, moves: Array) -> tuple[sp.csr_array, Array]:
     past, end = design.depth * m, inputs.shape[0]
     values = {"u_past": every[:past], "u": every[past:end], "y": every[end:]}
     blocks, earlier = [], np.zeros(0, int)
-    for limit in design.limits:
+    for limit in limits:
         blocks.append(rows_on(limit, values, limit.samples))
         count = len(rows_of(limit)[0])
         follows = np.repeat(np.diff(limit.samples, prepend=-2) == 1, count)

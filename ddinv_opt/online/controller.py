@@ -416,6 +416,14 @@ def _require_stable(model: Model) -> None:
         )
 
 
+def unattended(controller: Controller) -> Controller:
+    """Return a copy for a check: it falls back, has no budget and gives no warnings."""
+    own = copy.deepcopy(controller)
+    own._raises, own._watch = False, lambda *_: None  # type: ignore[assignment]
+    own._core = own._core.unwatched()
+    return own
+
+
 def parts_of(controller: Controller) -> Parts:
     """Return what a controller is made of, as it stands. This is the other files' only way in."""
     if not isinstance(controller, Controller):

@@ -80,6 +80,16 @@ class Planner:
             return self
         return Planner(design, self.extras, self.example.solver, self.example.budget)
 
+    def unwatched(self) -> Planner:
+        """Return a planner for the same design, with no budget and no warning of a lost plant."""
+        own = (
+            self
+            if self.example.budget == Budget()
+            else Planner(self.design, self.extras, self.example.solver)
+        )
+        own._guard = None
+        return own
+
     def solve(self, parameters: Array, explain: bool = True, bounds: Bounds | None = None) -> Plan:
         """Return the plan. The first bounds of each kind compile the problem with rows for them."""
         if self._own is not None:

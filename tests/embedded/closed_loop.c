@@ -17,7 +17,7 @@ int main(void)
     controller_init(&state);
     for (int k = 0; k < STEPS; k++) {
         in.y = x, in.reference = reference + 2 * k, in.reference_rows = CONTROLLER_SAMPLES;
-        if (controller_step(&state, &in, u) != CONTROLLER_OPTIMAL) return 1;
+        if (controller_step(&state, &in, u) == CONTROLLER_BAD_ARGUMENT) return 1;
         printf("%.9g %.9g\n", (double)u[0], (double)u[1]);
         for (int i = 0; i < 4; i++) {
             next[i] = B[2 * i] * u[0] + B[2 * i + 1] * u[1];

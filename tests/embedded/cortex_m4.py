@@ -1,11 +1,14 @@
 """Exports on an emulated Cortex-M4. `make test-embedded` runs this, and the usual tests do not."""
 
 import io
+import re
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import cortex
 import ddinv_opt as dd
 from agreement import FEATURES, Loop
 from building import STRICT, built, run
@@ -15,24 +18,7 @@ from ours import make_tracker
 from plants import PLANTS
 
 HERE = Path(__file__).parent
-GCC = [
-    "arm-none-eabi-gcc",
-    "-std=c99",
-    "-mcpu=cortex-m4",
-    "-mthumb",
-    "-mfpu=fpv4-sp-d16",
-    "-mfloat-abi=hard",
-]
-QEMU = [
-    "qemu-system-arm",
-    "-M",
-    "mps2-an386",
-    "-nographic",
-    "-semihosting",
-    "-monitor",
-    "none",
-    "-kernel",
-]
+GCC, QEMU = [*cortex.GCC, "-mfloat-abi=hard"], [*cortex.QEMU, "-kernel"]
 pytestmark = pytest.mark.filterwarnings("ignore:Apart from its limits")
 SOURCES = {
     "four tanks": lambda: dd.Controller(make_tracker(FOUR_TANK)),
@@ -74,8 +60,7 @@ def test_the_four_tanks_fit_and_run_as_on_the_host(level, tmp_path):
     ]
     (tmp_path / "plant.h").write_text("\n".join(["#define STEPS 300", *lines, ""]))
     sources, image = [files[1], HERE / "closed_loop.c"], tmp_path / "loop.elf"
-    flags = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", f"-I{tmp_path}"]
-    run(*GCC, *STRICT, level, *flags, *sources, HERE / "startup.c", "-o", image)
+    run(*GCC, *STRICT, level, f"-I{tmp_path}", *sources, *cortex.LINKED, "-o", image)
     board, host = (
         np.loadtxt(io.StringIO(text))
         for text in (run(*QEMU, image, timeout=120, input=""), built(tmp_path, sources, "-O2"))
@@ -83,3 +68,36 @@ def test_the_four_tanks_fit_and_run_as_on_the_host(level, tmp_path):
     print(f"{level}: {flash} B of flash, {ram} B of RAM, {np.abs(board - host).max():.1e} apart")
     assert host.shape == (300, 2) and np.abs(host).max() == 2
     assert np.abs(board - host).max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_the_selftest_passes_on_the_board_until_a_table_is_changed(kind, tmp_path):
+    exported, image = dd.export_c(SOURCES[kind](), tmp_path, precision="float"), tmp_path / "a.elf"
+    code, printed = exported.files[1], []
+    for text in (
+        code.read_text(),
+        re.sub(r"(real \w+Values\[\d\d+\] = {)", r"\1 1e-3f + ", code.read_text(), count=1),
+    ):
+        code.write_text(text)
+        run(*GCC, *STRICT, "-O2", code, exported.selftest, *cortex.LINKED, "-o", image)
+        printed.append(subprocess.run([*QEMU, image], capture_output=True, input=b"").stdout[:6])
+    assert printed == [b"Passed", b"FAILED"]
+
+
+@pytest.mark.parametrize("precision", ["float", "double"])
+@pytest.mark.parametrize("kind", SOURCES)
+def test_the_stated_stack_holds_the_deepest_calls(kind, precision, tmp_path):
+    exported = dd.export_c(SOURCES[kind](), tmp_path, precision=precision)
+    run(*GCC, "-Os", "-fcallgraph-info=su", "-c", exported.files[1], "-o", tmp_path / "a.o")
+    graph = (tmp_path / "a.ci").read_text()
+    frames = dict(re.findall(r'node: { title: "([^"]+)"[^}]*?(\d+) bytes', graph))
+    calls = re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph)
+
+    def depth(name):
+        return int(frames.get(name, 0)) + max(
+            (depth(b) for a, b in set(calls) if a == name), default=0
+        )
+
+    deepest = max(map(depth, frames))
+    print(f"{kind}, {precision}: {deepest} bytes of stack, stated {exported.stack_bytes}")
+    assert 0 < deepest <= exported.stack_bytes

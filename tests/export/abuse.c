@@ -24,7 +24,7 @@ static rig_real *drawn(int count, double offset, int rarely)
 int main(void)
 {
     static rig_state state;
-    long counts[5] = {0};
+    long counts[6] = {0};
 
     rig_init(&state);
     for (int k = 0; k < Steps; k++) {
@@ -64,6 +64,6 @@ int main(void)
             }
         while (used) free(made[--used]);
     }
-    for (int j = 0; j < 5; j++) printf("%ld\n", counts[j]);
+    for (int j = 0; j < 6; j++) printf("%ld\n", counts[j]);
     return 0;
 }

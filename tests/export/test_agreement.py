@@ -14,7 +14,7 @@ from oracle import exact, moving_start, noisy, optimum, steps, within
 from plants import PLANTS, random_plant
 
 pytestmark = needs_gcc
-RIGS = dict(plants(8))
+RIGS = dict(plants(10))
 # Each plant and each feature occurs; the benchmark "agreement" runs every pair.
 PAIRS = [(name, list(FEATURES)[k % len(FEATURES)]) for k, name in enumerate(RIGS)]
 
@@ -64,7 +64,9 @@ def test_it_goes_on_from_where_its_source_stood_and_can_be_copied(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["rest", "still", "moving", "long"])
-@pytest.mark.filterwarnings("ignore:The loop is far outside its log")
+@pytest.mark.filterwarnings(
+    "ignore:The loop is far outside its log", "ignore:The first measurement"
+)
 def test_a_reset_finds_the_same_disturbance(kind, tmp_path):
     source = tank_controller()
     board, past = dd.export_c(source, tmp_path).load(), noisy("four_tank", 40).past
@@ -87,6 +89,7 @@ def test_simulate_takes_it_and_leaves_it_as_it_was(tmp_path):
     assert list(runs[0].status) == list(runs[1].status) and board.status is None
 
 
+@pytest.mark.filterwarnings("ignore:The cap on iterations starves")
 def test_each_fault_has_its_status_and_an_allowed_input(tmp_path):
     board = dd.export_c(tank_controller(max_iterations=3), tmp_path).load()
     for arguments, bounds, reason in (

@@ -5,6 +5,12 @@
 
 /* @include */
 
+#if defined(_WIN32)
+#define SHARED __declspec(dllexport)
+#else
+#define SHARED
+#endif
+
 /* A state, and the result of its last call. */
 typedef struct {
     double u[NAME_INPUTS];
@@ -31,7 +37,7 @@ static int widened(Bridge *bridge, const name_real *u, name_status status)
 }
 
 /* Returns the size of a bridge, or the place of its memory, or that of its missing outputs. */
-size_t bridgePlace(int which)
+SHARED size_t bridgePlace(int which)
 {
     const size_t state = offsetof(Bridge, state);
     const size_t places[] = {sizeof(Bridge), state + offsetof(name_state, memory),
@@ -39,9 +45,9 @@ size_t bridgePlace(int which)
     return places[which];
 }
 
-void bridgeInit(Bridge *bridge) { name_init(&bridge->state); }
+SHARED void bridgeInit(Bridge *bridge) { name_init(&bridge->state); }
 
-void bridgeReset(Bridge *bridge, const double *u_past, const double *y_past)
+SHARED void bridgeReset(Bridge *bridge, const double *u_past, const double *y_past)
 {
     name_real u[NAME_PAST * NAME_INPUTS], y[NAME_PAST * NAME_OUTPUTS];
     name_reset(&bridge->state, narrowed(u_past, NAME_PAST * NAME_INPUTS, 0, u),
@@ -52,14 +58,16 @@ void bridgeReset(Bridge *bridge, const double *u_past, const double *y_past)
 
 enum { Chosen = NAME_INPUTS - NAME_KNOWN, Longest = NAME_SAMPLES * (NAME_INPUTS + NAME_OUTPUTS) };
 
-int bridgeIterations(const Bridge *bridge) { return bridge->state.iterations; }
+SHARED int bridgeIterations(const Bridge *bridge) { return bridge->state.iterations; }
 
-int bridgeFresh(const Bridge *bridge) { return bridge->state.fresh; }
+SHARED int bridgeSolved(const Bridge *bridge) { return bridge->state.solved; }
+
+SHARED int bridgeFresh(const Bridge *bridge) { return bridge->state.fresh; }
 
 /* `more` is NULL, or else: applied, known, input_reference, and each bound's lower and upper side.
  * Each of those is NULL or has NAME_SAMPLES rows. */
-int bridgeStep(Bridge *bridge, const double *y, const double *reference, int rows,
-               const double **more)
+SHARED int bridgeStep(Bridge *bridge, const double *y, const double *reference, int rows,
+                      const double **more)
 {
     static const name_inputs none;
     name_real room[11][Longest], u[NAME_INPUTS];
@@ -89,7 +97,7 @@ int bridgeStep(Bridge *bridge, const double *y, const double *reference, int row
 
 #elif defined(NAME_MOST_ROWS)
 
-int bridgeStep(Bridge *bridge, const double *y, const double *command, const double *applied)
+SHARED int bridgeStep(Bridge *bridge, const double *y, const double *command, const double *applied)
 {
     name_real room[3][NAME_INPUTS + NAME_OUTPUTS], u[NAME_INPUTS];
     name_inputs in;
@@ -100,11 +108,14 @@ int bridgeStep(Bridge *bridge, const double *y, const double *command, const dou
     return widened(bridge, u, name_step(&bridge->state, &in, u));
 }
 
-void bridgeDisturbance(Bridge *bridge) { widened(bridge, bridge->state.disturbance, NAME_OK); }
+SHARED void bridgeDisturbance(Bridge *bridge)
+{
+    widened(bridge, bridge->state.disturbance, NAME_OK);
+}
 
 #else
 
-int bridgeStep(Bridge *bridge, const double *y)
+SHARED int bridgeStep(Bridge *bridge, const double *y)
 {
     name_real room[NAME_OUTPUTS], u[NAME_INPUTS];
     return widened(bridge, u, name_update(&bridge->state, narrowed(y, NAME_OUTPUTS, 0, room), u));

@@ -3,6 +3,9 @@
  * At sample k its memory is [u_past, y_past, y(k), u(k), estimate, 1]. The plan's signals are
  * the DEPTH inputs before it, the chosen inputs at each move, and the outputs. Its rows are those
  * of its SETS: on the inputs, on their differences by rising order, and on the outputs.
+ *
+ * The memory is also the delay line of a DEAD time. The plan leaves out so many outputs at its
+ * start, which it cannot move, and so many inputs at its end, which move none.
  */
 
 enum { Level, Rate, Output = SETS - 1 };
@@ -14,6 +17,7 @@ enum {
     LastU = PastY - NAME_INPUTS,
     LastY = NowY - NAME_OUTPUTS,
     Given = NAME_OUTPUTS + CHOSEN + NAME_KNOWN, /* A row of reference, wanted and known inputs. */
+    Length = NAME_SAMPLES - DEAD, /* Samples in a plan. */
     InputSignals = Before + MOVES * CHOSEN
 };
 
@@ -119,7 +123,7 @@ static int remember(name_state *state, const name_inputs *in)
         else good = 0;
     }
     if (!state->fresh && !NAME_FEEDTHROUGH) advance(memory);
-    takeOutputs(in->y, &toOutput, memory, y, state->missing);
+    takeOutputs(NAME_OPEN_LOOP ? 0 : in->y, &toOutput, memory, y, state->missing);
     if (NAME_FEEDTHROUGH && state->fresh) {
         for (int j = 0; j < NAME_OUTPUTS; j++)
             if (!state->missing[j]) memory[LastY + j] = y[j];
@@ -196,6 +200,7 @@ static int pose(name_state *state, const name_inputs *in, const name_bounds *bou
     real common[STEADIES + 1], steady[STEADIES + CHOSEN] = {0};
     int rows = 1, varying = lengths[3] > 1 || lengths[4] > 1;
 
+    state->work.spent = 0;
     if (!in->reference || (NAME_KNOWN && !in->known)) return 0;
     memset(state->origin, 0, sizeof state->origin);
     memset(state->offset, 0, (size_t)signals * sizeof(real));
@@ -217,7 +222,8 @@ static int pose(name_state *state, const name_inputs *in, const name_bounds *bou
             steadyState(state, bounds, k, given, common, steady);
             copy(row + w, steady, CHOSEN);
         }
-        addChanges(origin, VARIABLES, VARIABLES, originByReference, k, row, before, NAME_OUTPUTS);
+        addChanges(origin, VARIABLES, VARIABLES, originByReference, k < DEAD ? 0 : k - DEAD, row,
+                   before, NAME_OUTPUTS);
         addChanges(origin, VARIABLES, VARIABLES, originByWanted, k, row + w, before + w,
                    PULLS * CHOSEN);
         addChanges(origin, VARIABLES, VARIABLES, originByKnown, k, row + d, before + d, NAME_KNOWN);
@@ -279,48 +285,65 @@ static void keepGuess(name_state *state, const Solver *s, int usable)
     }
 }
 
-/* Solves for the plan, and on success leaves its inputs in `ahead`. */
-static name_status plan(name_state *state, const name_inputs *in, const name_bounds *bounds)
+/* Sets a plan's inputs, sample by sample, from the solver's signals. */
+static void spread(const real *signals, real *u)
+{
+    for (int i = 0; i < MOVES; i++)
+        for (int k = moveAt[i]; k < moveAt[i + 1]; k++)
+            copy(u + k * CHOSEN, signals + Before + i * CHOSEN, CHOSEN);
+}
+
+/* Solves for the plan. On success it leaves its inputs in `ahead`, and if it is cut short, those
+ * that it has got to in `tried`. */
+static name_status plan(name_state *state, const name_inputs *in, const name_bounds *bounds,
+                        Solver *s, real *tried)
 {
     int outputs = OUTPUTSET || hasAny(bounds + Output), rates = RATESET || hasAny(bounds + Rate);
     int rows = outputs ? NAME_ROWS : rates ? FIRSTOUTPUT : FIRSTRATE;
-    int signals = outputs ? NAME_SIGNALS : (int)InputSignals, soft = SOFT && outputs, outcome;
-    Solver s = solverFor(&tracking, &state->work, state->origin, state->offset, state->limit, rows,
-                         signals);
+    int signals = outputs ? NAME_SIGNALS : (int)InputSignals, soft = SOFT && outputs;
     int bounded = hasAny(bounds + Level) || hasAny(bounds + Rate) || hasAny(bounds + Output);
+    int outcome = Infeasible;
+    name_work *work = &state->work;
     name_status status = NAME_OPTIMAL;
 
+    *s = solverFor(&tracking, work, state->origin, state->offset, state->limit, rows, signals);
     if (!pose(state, in, bounds, signals)) return NAME_BAD_ARGUMENT;
     if (!mayHold(bounds)) return NAME_INFEASIBLE;
     if (bounded || state->rowsSet != rows) setRows(state->limit, bounds, rows, BACKOFF);
     state->rowsSet = bounded ? 0 : rows;
-    s.count = state->work.kept;
-    s.budget = NAME_MAX_ITERATIONS - soft * (NAME_MAX_ITERATIONS / 2);
-    outcome = solve(&s, state->guess, state->guesses);
-    s.budget += soft * (NAME_MAX_ITERATIONS / 2);
-    if (outcome == Unfinished || (outcome == Infeasible && (soft || BACKOFF > 0))) {
-        /* The lenient problem: no backing off, and soft outputs. A guess that failed is dropped. */
-        int guesses = outcome == Infeasible ? state->guesses : 0;
+    s->count = work->kept, work->spent = 0;
+    /* The hard problem leaves half for the soft one, which alone goes on after a cut. */
+    s->budget = NAME_MAX_ITERATIONS - soft * (NAME_MAX_ITERATIONS / 2);
+    s->deadline = NAME_SOLVER_OPERATIONS / (1 + soft);
+    if (!(soft && state->lenient)) outcome = solve(s, state->guess, state->guesses);
+    s->budget += soft * (NAME_MAX_ITERATIONS / 2), s->deadline = NAME_SOLVER_OPERATIONS;
+    if (outcome != Solved && (soft || BACKOFF > 0 || outcome == Unfinished)) {
+        /* The lenient problem: no backing off, and soft outputs. */
         setRows(state->limit, bounds, rows, 0);
         state->rowsSet = 0;
-        if (soft) s.soft = 2 * FIRSTOUTPUT;
+        if (soft) s->soft = 2 * FIRSTOUTPUT;
         else for (int c = 2 * FIRSTOUTPUT; c < 2 * rows; c++) state->limit[c] += LOOSE;
-        if (s.budget > 0) s.count = 0, outcome = solve(&s, state->guess, guesses);
+        if (outcome == Unfinished) {
+            /* It goes on from where the hard one was cut short, or afresh after a stall. */
+            state->guesses = s->count = s->stalled ? 0 : s->count;
+            memcpy(state->guess, work->active, (size_t)s->count * sizeof(int));
+        } else if (!state->lenient) {
+            s->count = 0;
+        }
+        if (mayGoOn(s)) outcome = solve(s, state->guess, state->guesses);
+        else outcome = Unfinished;
     }
-    state->iterations = NAME_MAX_ITERATIONS - s.budget;
-    for (int c = s.soft; c < 2 * rows; c++)
-        if (state->work.role[c] == Giving && state->work.slack[c - s.soft] > LOOSE)
-            status = NAME_SOFTENED;
-    /* A solve that ran out of iterations goes on from here at the next step. */
-    keepGuess(state, &s, outcome == Solved || s.budget <= 0);
-    state->work.kept = outcome == Solved ? s.count : 0;
-    if (outcome != Solved) return outcome == Infeasible ? NAME_INFEASIBLE : NAME_UNFINISHED;
-
-    for (int i = 0; i < MOVES; i++)
-        for (int k = moveAt[i]; k < moveAt[i + 1]; k++)
-            for (int j = 0; j < CHOSEN; j++)
-                state->ahead[k * CHOSEN + j] = state->work.signals[Before + i * CHOSEN + j];
-    return status;
+    state->iterations = NAME_MAX_ITERATIONS - s->budget;
+    for (int c = s->soft; c < 2 * rows; c++)
+        if (work->role[c] == Giving && work->slack[c - s->soft] > LOOSE) status = NAME_SOFTENED;
+    state->lenient = outcome == Unfinished && !s->stalled;
+    keepGuess(state, s, outcome == Solved || state->lenient);
+    work->kept = outcome == Solved || state->lenient ? s->count : 0;
+    if (outcome == Infeasible) return NAME_INFEASIBLE;
+    for (int i = Before; outcome == Unfinished && i < InputSignals; i++)
+        work->signals[i] = state->offset[i] + gainTimes(&tracking, i, work->w);
+    spread(work->signals, outcome == Solved ? state->ahead : tried);
+    return outcome == Solved ? status : NAME_UNFINISHED;
 }
 
 /* Moves u within the limits of sample k. If they clash, those of the lowest order win, and among
@@ -339,22 +362,109 @@ static void mend(name_work *work, const name_bounds *bounds, int k, const real *
         held[j] = clipped(last[j], -limit[2 * j + 1], limit[2 * j]);
     }
     if (withinRows(limit, INPUTROWS, before, u)) return;
+    /* Boxes leave each input an interval. The level's is the last, so that it wins. */
+    for (int row = INPUTROWS - 1; INPUTROWS == Output * CHOSEN && row >= 0; row--) {
+        real signals[Before + CHOSEN] = {0}, fixed;
+        copy(signals, before, Before);
+        fixed = rowTimes(&nearby.rows, row, signals);
+        u[row % CHOSEN] =
+            clipped(u[row % CHOSEN], -limit[2 * row + 1] - fixed, limit[2 * row] - fixed);
+        if (!row) return;
+    }
     for (int kind = Output; kind > Level; kind--)
         if (nearest(work, limit, rowsBefore[kind], before, kind > Rate ? u : last, u)) return;
     if (!nearest(work, limit, LEVELROWS, before, held, u)) intoSet(work, held, u);
 }
 
-/* Goes on with the last plan, or else holds the last input. `before` is used up. */
-static void fallBack(name_state *state, const name_bounds *bounds, real *before)
+/* Moves a whole plan within the limits, sample by sample. */
+static void mendAll(name_state *state, const name_bounds *bounds, real *u)
 {
-    real *u = state->ahead, *last = before + Before - CHOSEN;
-    for (int k = 0; k < NAME_SAMPLES; k++, u += CHOSEN) {
-        if (!state->planned) copy(u, last, CHOSEN);
-        else if (k + 1 < NAME_SAMPLES) copy(u, u + CHOSEN, CHOSEN);
+    real before[Before];
+    recentInputs(state->memory, before);
+    state->work.spent = 0;
+    for (int k = 0; k < Length; k++, u += CHOSEN) {
         mend(&state->work, bounds, k, before, u);
         copy(before, before + CHOSEN, Before - CHOSEN);
-        copy(last, u, CHOSEN);
+        copy(before + Before - CHOSEN, u, CHOSEN);
     }
+}
+
+/* Goes on with the last plan, or else holds the last input. */
+static void fallBack(name_state *state, const name_bounds *bounds, const real *last)
+{
+    if (state->planned) copy(state->ahead, state->ahead + CHOSEN, (Length - 1) * CHOSEN);
+    else for (int k = 0; k < Length; k++) copy(state->ahead + k * CHOSEN, last, CHOSEN);
+    mendAll(state, bounds, state->ahead);
+}
+
+/* Returns where in a plan the input of signal i is, and sets `own` to its gain on the last entry of
+ * w that it depends on. The inputs' gains are triangular. */
+static int placeOf(int i, real *own)
+{
+    const int j = i - Before, length = tracking.starts[i + 1] - tracking.starts[i];
+    *own = j < VARIABLES && j < length ? tracking.gains[tracking.starts[i] + j] : 0;
+    return moveAt[j / CHOSEN] * CHOSEN + j % CHOSEN;
+}
+
+/* Returns the cost, with the penalties on all that it breaks, of a plan `share` of the way from
+ * `from` to `to`. It leaves that plan's w and signals in the workspace. */
+static real costOf(const Solver *s, const real *from, const real *to, real share)
+{
+    real *w = s->work->w, *signals = s->work->signals, cost = 0, own;
+
+    memset(w, 0, (size_t)padded(VARIABLES) * sizeof(real));
+    copy(signals, s->offset, Before);
+    for (int i = Before; i < s->signals; i++) {
+        signals[i] = s->offset[i] + gainTimes(&tracking, i, w);
+        if (i < InputSignals) {
+            int at = placeOf(i, &own);
+            real missed = from[at] + share * (to[at] - from[at]) - signals[i];
+            if (magnitude(own) > 0) w[i - Before] = missed / own, signals[i] += missed;
+            else cost += penalties[0] * magnitude(missed);
+        }
+    }
+    for (int j = 0; j < VARIABLES; j++) cost += w[j] * (w[j] / 2 - s->origin[j]);
+    for (int row = FIRSTRATE; row < s->rows; row++) {
+        real value = rowTimes(&tracking.rows, row, signals);
+        real over = value - s->limit[2 * row], under = -value - s->limit[2 * row + 1];
+        real penalty = penalties[row < FIRSTOUTPUT ? 0 : (row - FIRSTOUTPUT) % OUTPUTROWS];
+        if (over > LOOSE || under > LOOSE) cost += penalty * (over > under ? over : under);
+    }
+    return cost;
+}
+
+/* Moves the plan as far towards `tried`, put within the limits, as lowers its cost. */
+static void approach(name_state *state, const name_bounds *bounds, const Solver *s, real *tried)
+{
+    real least, best = 0, share = 1;
+
+    mendAll(state, bounds, tried);
+    least = costOf(s, state->ahead, tried, 0);
+    for (int k = 0; k < 4; k++, share /= 3) {
+        real cost = costOf(s, state->ahead, tried, share);
+        if (cost < least) least = cost, best = share;
+    }
+    for (int k = 0; best > 0 && k < Length * CHOSEN; k++)
+        state->ahead[k] += best * (tried[k] - state->ahead[k]);
+}
+
+/* Sets `tried` to the plan with each input moved against the slope of the cost, by the range of
+ * its log. This needs no factors, so it goes on where round-off has stopped the solver. */
+static void downhill(name_state *state, const Solver *s, real *tried)
+{
+    real *slope = s->work->w, *signals = s->work->signals, own;
+
+    costOf(s, state->ahead, state->ahead, 0);
+    addTo(slope, -1, s->origin, VARIABLES);
+    for (int i = InputSignals - 1; i >= Before; i--) {
+        const int *start = tracking.starts + i;
+        real push;
+        placeOf(i, &own);
+        push = magnitude(own) > 0 ? -slope[i - Before] / own : 0;
+        addByFours(slope, push, tracking.gains + start[0], start[1] - start[0]);
+        signals[i] += push > 0 ? 4 : push < 0 ? -4 : 0;
+    }
+    spread(signals, tried);
 }
 
 /* Hands out the first planned input. The box holds in the caller's units, to the last digit. */
@@ -383,37 +493,79 @@ void name_init(name_state *state)
     memset(state, 0, sizeof *state);
     copy(state->memory, exportedMemory, NAME_MEMORY);
     copy(state->ahead, exportedAhead, PLANNED * NAME_SAMPLES * CHOSEN);
-    state->fresh = FRESH, state->planned = PLANNED;
+    state->fresh = FRESH, state->planned = PLANNED, state->unstarted = UNSTARTED;
+}
+
+/* Starts from the past that the memory holds. */
+static void start(name_state *state)
+{
+    real *memory = state->memory;
+
+    memory[NAME_MEMORY - 1] = 1;
+    /* A row may use the estimates before it. */
+    multiply(isStill(memory) ? &startStill : &startMoving, memory, memory + Estimate);
+    state->fresh = 1;
 }
 
 void name_reset(name_state *state, const name_real *u_past, const name_real *y_past)
 {
-    real *memory = state->memory, estimate[ESTIMATES + 1];
-
     memset(state, 0, sizeof *state);
-    if (!takePast(u_past, y_past, memory)) copy(memory, rest, NowY);
-    memory[NAME_MEMORY - 1] = 1;
-    multiply(isStill(memory) ? &startStill : &startMoving, memory, estimate);
-    copy(memory + Estimate, estimate, ESTIMATES);
-    state->fresh = 1;
+    if (!takePast(u_past, y_past, state->memory)) copy(state->memory, rest, NowY);
+    start(state);
+}
+
+/* Takes a first measurement that contradicts rest for a steady state. */
+static void takeOver(name_state *state, const name_inputs *in)
+{
+    real given[NAME_OUTPUTS + NAME_KNOWN + 1], u[NAME_INPUTS];
+    int running = 0;
+
+    if (NAME_OPEN_LOOP || !in->y || (NAME_KNOWN && !in->known)) return;
+    for (int j = 0; j < NAME_OUTPUTS + NAME_KNOWN; j++) {
+        int i = j - NAME_OUTPUTS;
+        given[j] = i < 0 ? scaled(in->y[j], NAME_INPUTS + j) : scaled(in->known[i], known[i]);
+        if (!believable(given[j])) return;
+        running |= i < 0 && magnitude(given[j] - rest[LastY + j]) > restTolerance[j];
+    }
+    if (!running) return;
+    given[NAME_OUTPUTS + NAME_KNOWN] = 1;
+    multiply(&toSteadyInput, given, u);
+    for (int j = 0; j < CHOSEN; j++)
+        u[chosen[j]] = clipped(u[chosen[j]], -setLimits[2 * j + 1], setLimits[2 * j]);
+    for (int k = 0; k < NAME_PAST; k++) {
+        copy(state->memory + k * NAME_INPUTS, u, NAME_INPUTS);
+        copy(state->memory + PastY + k * NAME_OUTPUTS, given, NAME_OUTPUTS);
+    }
+    start(state);
 }
 
 name_status name_step(name_state *state, const name_inputs *in, name_real *u)
 {
     name_bounds bounds[SETS] = {in->input_bounds, in->rate_bounds};
     name_status status = NAME_BAD_ARGUMENT;
-    real before[Before];
-    int good = remember(state, in);
+    real before[Before], tried[Length * CHOSEN];
+    Solver s;
+    int good;
 
+    if (state->unstarted) takeOver(state, in);
+    good = remember(state, in);
     bounds[Output] = in->output_bounds;
     for (int kind = Level; kind < SETS; kind++)
         if (!areGood(bounds + kind, kind)) good = 0, bounds[kind].lower = bounds[kind].upper = 0;
     recentInputs(state->memory, before);
-    state->iterations = 0;
-    if (good) status = plan(state, in, bounds);
-    if (status > NAME_SOFTENED) fallBack(state, bounds, before);
-    else mend(&state->work, bounds, 0, before, state->ahead);
-    state->planned = 1;
+    state->iterations = state->unstarted = 0;
+    if (good) status = plan(state, in, bounds, &s, tried);
+    if (status > NAME_SOFTENED) fallBack(state, bounds, before + Before - CHOSEN);
+    if (status == NAME_UNFINISHED) {
+        approach(state, bounds, &s, tried);
+        downhill(state, &s, tried);
+        approach(state, bounds, &s, tried);
+    }
+    state->work.spent = 0;
+    mend(&state->work, bounds, 0, before, state->ahead);
+    state->planned = 1, state->solved = (int)status;
     deliver(state, in, bounds + Level, u);
+    for (int j = 0; j < NAME_OUTPUTS; j++)
+        if (state->missing[j] && status <= NAME_SOFTENED && !NAME_OPEN_LOOP) status = NAME_MISSING;
     return status;
 }

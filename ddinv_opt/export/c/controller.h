@@ -1,10 +1,11 @@
 typedef enum {
     NAME_OPTIMAL,  /* The optimum, within every limit. */
     NAME_SOFTENED, /* The optimum, but the output limits had to give way. */
-    /* With each of these, the input is the next of the last good plan, or else is held. */
-    NAME_INFEASIBLE,  /* The hard limits conflict. */
-    NAME_UNFINISHED,  /* No answer passed the check within NAME_MAX_ITERATIONS. */
-    NAME_BAD_ARGUMENT /* Crossed bounds, or a NaN or an absurd value in anything but y. */
+    /* With the next three, the input is the next of the last plan, or else is held. */
+    NAME_INFEASIBLE,   /* The hard limits conflict. */
+    NAME_UNFINISHED,   /* Cut short, and the next step goes on. Any better plan so far is used. */
+    NAME_BAD_ARGUMENT, /* Crossed bounds, or a NaN or an absurd value in anything but y. */
+    NAME_MISSING       /* Optimal or softened, but on the prediction of a missing output. */
 } name_status;
 
 /* Limits for one step, on top of those above. A side that is NULL or infinite is none. */
@@ -37,11 +38,13 @@ typedef struct {
     /* The rest is private. */
     name_real memory[NAME_MEMORY], ahead[NAME_SAMPLES * (NAME_INPUTS - NAME_KNOWN)];
     name_real origin[NAME_MOST_VARIABLES], offset[NAME_SIGNALS], limit[2 * NAME_ROWS];
-    int fresh, planned, rowsSet, guesses, guess[NAME_MOST_VARIABLES];
+    int solved; /* The status of the last solve, whether or not an output was missing. */
+    int unstarted, lenient, fresh, planned, rowsSet, guesses, guess[NAME_MOST_VARIABLES];
     name_work work;
 } name_state;
 
-/* Starts the controller as it stood when it was exported. */
+/* Starts the controller as it stood when it was exported. If that was before any reset or step, a
+ * first measurement that contradicts rest is taken for a steady state. */
 void name_init(name_state *state);
 
 /* Takes over a plant whose last NAME_PAST samples, oldest first, end at k-1. If either is NULL or

@@ -15,6 +15,6 @@ int main(void)
         show(k, status, u, y);
         actuate(u, y, NAME_FEEDTHROUGH);
     }
-    if (failures) printf("%d steps fell back on the plan before.\n", failures);
+    if (failures) printf("%d steps were cut short, or fell back on the plan before.\n", failures);
     return 0;
 }

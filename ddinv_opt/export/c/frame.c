@@ -25,7 +25,8 @@ typedef struct {
     const int *starts;
     const real *gains;
     Sparse rows;
-    const real *norms; /* The length of each row's normal in w. */
+    const real *norms;  /* The length of each row's normal in w. */
+    const Index *costs; /* The operations in a product with it. */
 } Problem;
 
 /* ---- Generated numbers. The algorithm follows them, from "Algebra" on. ---- */
@@ -33,3 +34,5 @@ typedef struct {
 /* @tables */
 
 /* @algorithm */
+
+/* @checksum */

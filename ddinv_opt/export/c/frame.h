@@ -11,6 +11,9 @@ extern "C" {
 
 /* @interface */
 
+/* For the self-test. */
+unsigned long name_checksum(void);
+
 #ifdef __cplusplus
 }
 #endif

@@ -28,6 +28,7 @@ name_status name_step(name_state *state, const name_inputs *in, name_real *u)
         wanted[j] = clipped(wanted[j], -LARGEST, LARGEST);
         good &= believable(command);
     }
+    state->work.spent = 0;
     if (LEVELROWS > NAME_INPUTS && !withinRows(setLimits, LEVELROWS, wanted, wanted))
         intoSet(&state->work, wanted, wanted);
     for (int j = 0; j < NAME_INPUTS; j++) {

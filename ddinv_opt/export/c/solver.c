@@ -7,8 +7,10 @@
  * constraints hold with equality, and their normals A are kept as A A' = L D L'.
  *
  * A soft constraint holds while its multiplier is below its penalty. Beyond that it gives way, with
- * a slack of SLACKRATE per unit. Those that give way stay out of the factors, which so need no more rows than w has
- * entries.
+ * a slack of SLACKRATE per unit. Those that give way stay out of the factors, which so need no more
+ * rows than w has entries.
+ *
+ * It counts its floating-point operations, and so can be cut short after a stated number.
  */
 
 typedef struct {
@@ -18,12 +20,16 @@ typedef struct {
     int rows, signals; /* Only so many of each are in use. */
     int soft;          /* The first soft constraint. */
     int budget;        /* Iterations left. */
+    long deadline;     /* The workspace's count of operations at which it is cut short. */
     int count;         /* Active constraints. */
+    int stalled;       /* Whether round-off has stopped it, and not its budget. */
     real size;         /* The largest entry of w, which sets the round-off. */
 } Solver;
 
 enum { Free, Active, Giving, Waived, Guessed };
 enum { Solved, Infeasible, Unfinished };
+
+static int mayGoOn(const Solver *s) { return s->budget > 0 && s->work->spent < s->deadline; }
 
 /* Corrections in a row after which the active constraints are taken to be too nearly dependent. */
 #define CORRECTIONS 8
@@ -71,6 +77,16 @@ static real largest(const real *x, int count)
 static real gainTimes(const Problem *p, int signal, const real *x)
 {
     return dotByFours(p->gains + p->starts[signal], x, p->starts[signal + 1] - p->starts[signal]);
+}
+
+/* Counts `times` products with the normals of c and of all the active constraints, and as many
+ * solves with their factors. */
+static void spend(const Solver *s, int c, int times)
+{
+    const Problem *p = s->problem;
+    long each = s->count * s->count + 8 * p->variables + p->costs[c / 2];
+    for (int j = 0; j < s->count; j++) each += p->costs[s->work->active[j] / 2];
+    s->work->spent += times * each;
 }
 
 /* Returns the product of constraint c's normal with x. */
@@ -146,20 +162,24 @@ static real split(Solver *s, int c, int quick)
     addNormal(p, c, 1, work->step);
     for (int j = 0; j < s->count; j++) work->column[j] = along(p, work->active[j], work->step);
     left = whole - forward(s, work->column);
+    spend(s, c, 1);
     if (quick && left > APART * whole && s->count < p->variables) return left;
 
+    spend(s, c, 1);
     copy(work->dual, work->column, s->count);
     backward(s, work->dual);
     subtractActive(s, work->dual, work->step);
     left = dot(work->step, work->step, p->variables);
-    /* What is left after cancellation is only accurate once it has been split again. */
-    for (int pass = 0; pass < 3 && left < APART * whole; pass++) {
+    /* What is left after cancellation is only accurate once it has been split again (Daniel et al.,
+     * 1976). Otherwise the factors' errors grow with each row. */
+    for (int pass = 0; pass < 3 && 2 * left < whole; pass++) {
         for (int j = 0; j < s->count; j++) work->spare[j] = along(p, work->active[j], work->step);
         forward(s, work->spare);
         addTo(work->column, 1, work->spare, s->count);
         backward(s, work->spare);
         addTo(work->dual, 1, work->spare, s->count);
         subtractActive(s, work->spare, work->step);
+        spend(s, c, 2);
         whole = left;
         left = dot(work->step, work->step, p->variables);
     }
@@ -191,6 +211,7 @@ static void leave(Solver *s, int j)
 
     work->role[work->active[j]] = Free;
     s->count--;
+    work->spent += 2 * (s->count - j + 3) * (s->count - j);
     for (int i = j; i < s->count; i++) {
         const real *next = factorRow(s, i + 1);
         lost[i] = next[j];
@@ -232,6 +253,7 @@ static int correct(Solver *s)
     name_work *work = s->work;
     int count = s->count;
 
+    spend(s, 0, 2);
     for (int j = 0; j < count; j++) work->spare[j] = excessOf(s, work->active[j]);
     forward(s, work->spare);
     backward(s, work->spare);
@@ -242,7 +264,9 @@ static int correct(Solver *s)
         real multiplier = work->multipliers[j];
         real kept = c >= s->soft && multiplier > penaltyOf(s, c) ? penaltyOf(s, c) : 0;
         if (multiplier >= 0 && !(kept > 0)) continue;
+        if (work->spent >= s->deadline) return 0;
         addNormal(s->problem, c, multiplier - kept, work->w);
+        work->spent += s->problem->costs[c / 2];
         leave(s, j);
         if (kept > 0) giveWay(s, c);
     }
@@ -250,8 +274,8 @@ static int correct(Solver *s)
 }
 
 /* Works out the signals afresh. Returns the constraint that is furthest from being met, or -1.
- * Those that w cannot move come first, and those that give way last. `off` says whether an active
- * one has drifted. Once it has been `corrected`, what is left of that is round-off. */
+ * Those that w cannot move come first, and those that give way last, unless they do so needlessly.
+ * `off` says whether an active one has drifted. Once it has been `corrected`, that is round-off. */
 static int inspect(Solver *s, int corrected, int *off)
 {
     const Problem *p = s->problem;
@@ -260,6 +284,8 @@ static int inspect(Solver *s, int corrected, int *off)
     int found = -1, giving = -1;
 
     for (int i = 0; i < s->signals; i++) work->signals[i] = s->offset[i] + gainTimes(p, i, work->w);
+    work->spent += 2 * (p->starts[s->signals] + p->rows.starts[s->rows]);
+    work->spent += 8 * (s->rows + s->signals);
     *off = 0;
     for (int row = 0; row < s->rows; row++) {
         real value = rowTimes(&p->rows, row, work->signals);
@@ -273,11 +299,13 @@ static int inspect(Solver *s, int corrected, int *off)
                 *off |= !(magnitude(excess) <= allowed);
             } else if (work->role[c] == Giving) {
                 real slack = work->slack[c - s->soft], miss = magnitude(excess - slack);
+                if (excess < -LOOSE && miss > worst * p->norms[row] && p->norms[row] > 0)
+                    worst = miss / p->norms[row], found = c;
                 if (miss > worstGiving && miss > looseTolerance(s, c) + TIGHT * slack)
                     worstGiving = miss, giving = c;
-            } else if (excess > worst) {
+            } else if (excess > worst * p->norms[row]) {
                 if (excess > (work->role[c] == Waived ? looseTolerance(s, c) : tolerance(s, c)))
-                    worst = p->norms[row] > 0 ? excess : FAR, found = c;
+                    worst = p->norms[row] > 0 ? excess / p->norms[row] : FAR, found = c;
             }
         }
     }
@@ -306,7 +334,7 @@ static int meet(Solver *s, int c)
     real multiplier = giving ? penaltyOf(s, c) : 0, slack = giving ? work->slack[c - s->soft] : 0;
     real sign = excessOf(s, c) > slack ? 1 : -1;
 
-    for (work->role[c] = Free; s->budget > 0; fresh = 0, s->budget--) {
+    for (work->role[c] = Free; mayGoOn(s); fresh = 0, s->budget--) {
         real left = split(s, c, 0), miss = sign * (excessOf(s, c) - slack);
         real yield = left + (giving ? SLACKRATE : 0), full = FAR, own = FAR, length;
         int first;
@@ -351,12 +379,13 @@ static int stationary(Solver *s)
     name_work *work = s->work;
     real *wanted = work->step, size = s->size + largest(s->origin, p->variables);
 
+    spend(s, 0, 1);
     copy(wanted, s->origin, p->variables);
     subtractActive(s, work->multipliers, wanted);
     for (int j = 0; j < s->count; j++) size += work->multipliers[j] * p->norms[work->active[j] / 2];
     for (int c = s->soft; c < 2 * s->rows; c++) {
         real multiplier = work->role[c] == Giving ? givingMultiplier(s, c) : 0;
-        if (multiplier > 0) addNormal(p, c, -multiplier, wanted);
+        if (multiplier > 0) addNormal(p, c, -multiplier, wanted), work->spent += p->costs[c / 2];
         size += multiplier * p->norms[c / 2];
     }
     addTo(wanted, -1, work->w, p->variables);
@@ -378,17 +407,19 @@ static void activate(Solver *s, const int *guess, int guesses)
         int c = work->active[j];
         work->multipliers[j] = 0;
         if (c < 2 * s->rows && work->role[c] == Guessed) work->role[c] = Active;
-        else leave(s, j);
+        else if (mayGoOn(s)) leave(s, j);
+        else work->role[c] = Active;
     }
     for (int k = 0; k < guesses; k++)
         if (guess[k] < 2 * s->rows && work->role[guess[k]] == Guessed) {
-            real left = split(s, guess[k], 1);
+            real left = mayGoOn(s) ? split(s, guess[k], 1) : 0;
             work->role[guess[k]] = Free;
             if (left > 0) enter(s, guess[k], left, 0);
         }
     for (int c = s->soft; c < 2 * s->rows; c++)
         if (work->slack[c - s->soft] > 0 && work->role[c] == Free && s->limit[c] < LARGEST) {
             work->role[c] = Giving;
+            work->spent += s->problem->costs[c / 2];
             addNormal(s->problem, c, -givingMultiplier(s, c), work->w);
         }
 }
@@ -403,13 +434,14 @@ static int solve(Solver *s, const int *guess, int guesses)
     memset(work->w, 0, (size_t)padded(s->problem->variables) * sizeof(real));
     memset(work->step, 0, (size_t)padded(s->problem->variables) * sizeof(real));
     copy(work->w, s->origin, s->problem->variables);
+    s->stalled = 0;
     activate(s, guess, guesses);
-    while (s->budget > 0 && corrections < CORRECTIONS) {
+    while (mayGoOn(s) && corrections < CORRECTIONS) {
         int c, outcome;
         s->budget--;
         if (off && !correct(s)) continue;
         s->size = largest(work->w, s->problem->variables);
-        if (!(dot(work->w, work->w, s->problem->variables) < FAR)) return Unfinished;
+        if (!(dot(work->w, work->w, s->problem->variables) < FAR)) break;
         c = inspect(s, corrections > 1, &off);
         if (!off && c < 0 && stationary(s)) return Solved;
         if (off || c < 0) {
@@ -419,6 +451,7 @@ static int solve(Solver *s, const int *guess, int guesses)
         corrections = 0;
         if ((outcome = meet(s, c)) != Solved) return outcome;
     }
+    s->stalled = mayGoOn(s);
     return Unfinished;
 }
 
@@ -426,6 +459,7 @@ static Solver solverFor(const Problem *problem, name_work *work, const real *ori
                         const real *offset, const real *limit, int rows, int signals)
 {
     int budget = 20 * (rows + 1);
-    Solver s = {problem, work, origin, offset, limit, rows, signals, 2 * rows, budget, 0, 0};
+    Solver s = {problem, work,     origin, offset,   limit, rows,
+                signals, 2 * rows, budget, SIDEWORK, 0,     0,    0};
     return s;
 }
