@@ -28,6 +28,7 @@ SECTIONS = {
     "mishaps": "mishaps",
     "motion": "motion",
     "nonlinear": "nonlinear",
+    "files": "reading",
     "long": "floors",
     "size": "floors",
     "scale": "scale",

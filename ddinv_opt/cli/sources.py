@@ -103,7 +103,9 @@ class Source:
     def _learnt(self) -> Behavior:
         if self.inputs is None or self.outputs is None:
             first, *others = read_tables(self.logs[0])
-            listing = " ".join([first.listing(), *(table.remark for table in others)]).strip()
+            listing = " ".join(
+                [first.listing(whole=True), *(table.remark for table in others)]
+            ).strip()
             raise DataError(f"Name the columns with --inputs and --outputs. {listing}")
         with working("Reading and learning") as progress:
             data = self.read(self.logs, split_names(self.inputs), split_names(self.outputs))

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DataError, warn
-from .sampling import JITTER, is_newest_first, read_times, sampling_of
+from .aligning import clocks_of, joined
+from .sampling import is_newest_first, sampling_of
 from .table import Choice, Table
 
 
@@ -59,30 +60,25 @@ def column_names(chosen: Sequence[tuple[int, str]]) -> list[str]:
     return [f"{name} (col{j + 1})" if names.count(name) > 1 else name for j, name in chosen]
 
 
-def clocks_of(table: Table, indices: Sequence[int], time: int | None) -> list[Array] | None:
-    """Return the times of each column: those of the `time` column, or else its own."""
-    lengths = {table.names[j]: len(table.columns[j]) for j in [*indices, time] if j is not None}
-    if time is None and all(j in table.clocks for j in indices):
-        return [table.clocks[j] for j in indices]
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"{table.source} has signals of unequal lengths, {lengths}. Trim them.")
-    return None if time is None else [read_times(table, time)] * len(indices)
-
-
 def read_columns(
-    table: Table, chosen: Sequence[tuple[int, str]], time: int | None, gaps: bool = False
+    table: Table,
+    chosen: Sequence[tuple[int, str]],
+    time: int | None,
+    gaps: bool = False,
+    clocks: list[Array] | None = None,
 ) -> Columns:
     """Read the numbers of the `chosen` columns, oldest first, and find what breaks the record.
 
-    With `gaps`, a missing value does not.
+    With `gaps`, a missing value does not. `clocks` are the columns' times, if already found.
     """
     indices, names = [index for index, _ in chosen], column_names(chosen)
-    clocks, signals = clocks_of(table, indices, time), [table.numbers(j) for j in indices]
+    table.say_doubts(indices)
+    signals, clocks = [table.numbers(j) for j in indices], clocks or clocks_of(table, indices, time)
     times, dt, faults, hour_gap = None, table.stated_dt(indices), {}, False
     if clocks is None:
         values = np.column_stack(signals)
     else:
-        times, values = _joined(table, clocks, signals)
+        times, values = joined(table, clocks, signals, names)
         rows = table.rows if len(table.rows) >= len(times) else 1 + np.arange(len(times))
         order = slice(None, None, -1 if is_newest_first(times) else 1)
         times, values, table = (
@@ -111,36 +107,9 @@ def read_columns(
         untimed = time is not None and times is not None and np.isnan(times[row])
         name = table.names[time or 0] if untimed else names[missing[row].argmax()]
         faults[int(row)] = f"has a missing value in column {name!r}"
-    for note in table.notes:
-        warn(note)
     if time is None and len(table.empty_rows):
         warn(
             f"{table.source}: row {table.empty_rows[0]} has only empty cells, and was skipped. If "
             "it stands for a lost sample, write NaN in it or give a time column."
         )
     return Columns(table, values, names, time, times, dt, faults, hour_gap)
-
-
-def _joined(table: Table, clocks: list[Array], signals: list[Array]) -> tuple[Array, Array]:
-    """Put signals of one rate side by side. One that lacks a sample has NaN there."""
-    if all(clock is clocks[0] or np.array_equal(clock, clocks[0], True) for clock in clocks):
-        return clocks[0], np.column_stack(signals)
-    known = [clock[~np.isnan(clock)] for clock in clocks]
-    steps = [np.median(np.abs(np.diff(clock))) if len(clock) > 1 else np.nan for clock in known]
-    times = np.unique(np.concatenate(known))
-    times = times[np.diff(times, prepend=-np.inf) > JITTER / 5 * min(steps)]
-    if (
-        not len(times) > 1
-        or not np.abs(np.array(steps) / np.median(np.diff(times)) - 1).max() < 0.1
-    ):
-        raise DataError(
-            f"{table.source} has these signals at different times, about every "
-            f"{', '.join(f'{step:.6g}' for step in steps)}. Resample them: give dt=, or --resample."
-        )
-    values = np.full((len(times), len(signals)), np.nan)
-    for column, clock, signal in zip(values.T, clocks, signals, strict=True):
-        timed = ~np.isnan(clock)
-        column[np.searchsorted(times, clock[timed], "right") - 1] = signal[timed]
-    whole = np.flatnonzero(~np.isnan(values).any(axis=1))
-    shared = slice(whole[0], whole[-1] + 1) if len(whole) else slice(None)
-    return times[shared], values[shared]

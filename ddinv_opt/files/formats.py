@@ -7,7 +7,8 @@ import re
 
 from ..atomic import PathLike
 from ..errors import DataError
-from .guards import checked_file, damaged
+from .clocks import with_own_clocks
+from .guards import checked_file, explained
 from .table import Table, no_numbers
 from .tags import by_tag
 
@@ -20,22 +21,27 @@ READERS = {
     "parquet": rb"PAR1",
     "tdms": rb"TDSm",
     "mdf": rb"MDF  |UnFinMF",
+    "hdf5": rb"\x89HDF",
+    "ulog": rb"ULog\x01\x12",
+    "bag": rb"\x89MCAP|SQLite format|#ROSBAG",
+    "twincat": rb'(\xef\xbb\xbf)?"?Name"?[\t :;,]',
     "labview": rb"(\xef\xbb\xbf)?(LabVIEW Measurement|X_Value[\t,])",
     "text": rb"",
 }
 _AS_CSV = "Export it as CSV, with one row per sample."
 _UNREAD = {
     b"zip:": "is an archive or an ods file. Unpack it, or save it as CSV.",
-    b"\x89HDF": f"is an HDF5 file. {_AS_CSV}",
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as plain xlsx or as CSV.",
     b"%PDF": f"is a PDF file. {_AS_CSV}",
-    b"SQLite": f"is a database. {_AS_CSV}",
     b"\x1f\x8b": "is compressed. Unpack it first.",
     b"BZh": "is compressed. Unpack it first.",
     b"\xfd7zXZ": "is compressed. Unpack it first.",
     **{bytes([0x80, v]): f"is a pickle, which is unsafe to open. {_AS_CSV}" for v in range(2, 6)},
     **{start: f"is JSON or markup. {_AS_CSV}" for start in (b'{"', b"{\n", b"[{", b"[[", b"<?xml")},
 }
+
+# A universal file opens with a -1 and the number of a kind of data set, each in six columns.
+_UNIVERSAL = rb"\s*? {4}-1 *\r?\n( {4}(15|18|55|58|82)b?| {3}(151|164)| {2}(1858|24\d\d))\s"
 
 
 def read_tables(path: PathLike) -> list[Table]:
@@ -50,15 +56,12 @@ def read_tables(path: PathLike) -> list[Table]:
     for signature, advice in _UNREAD.items():
         if form == "text" and start.startswith(signature):
             raise DataError(f"{source} {advice}")
+    if re.match(_UNIVERSAL, start):
+        raise DataError(f"{source} is a universal file (UFF). Export its time records as CSV.")
     reader = importlib.import_module(f".readers.{form}", __package__)
-    try:
+    with explained(source):
         tables = reader.read(file, source)
-    except DataError:
-        raise
-    except MemoryError:
-        raise DataError(f"{source} unpacks to more than the memory holds. Save less.") from None
-    except Exception as error:  # The libraries raise many types for a broken file.
-        raise damaged(source) from error
     if not tables:
         raise no_numbers(source)
+    tables = [with_own_clocks(table) for table in tables]
     return [*tables, *filter(None, map(by_tag, tables))]

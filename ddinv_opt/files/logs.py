@@ -12,17 +12,17 @@ from ..arrays import as_positive
 from ..atomic import PathLike
 from ..errors import DataError, warn
 from ..experiment import Experiment, as_resampled
-from ..resampling import fine_steps, regrid, stretches
-from .columns import Columns, choose_table, clocks_of, column_names, read_columns
+from .aligning import clocks_of, on_one_grid, resampled
+from .columns import Columns, choose_table, column_names, read_columns
 from .formats import read_tables
+from .names import is_time_name
+from .runs import Wanted, episodes_of, runs_of
 from .sampling import is_newest_first, read_times, sampling_of
 from .table import Choice, Table
 
 Choices = Iterable[Choice] | Choice
 # Rows named in a message about gaps.
 MOST_NAMED = 5
-# A grid with this many times the rows of the file can only be a slip of units.
-MOST_GROWTH = 200
 _SPLIT = "Mend it, or use read_experiments, which splits the log at each gap."
 
 
@@ -43,7 +43,7 @@ def read_experiment(
         `col1`, `col2`, ...
     time : name or position, optional
         A column of numbers or timestamps. It gives `dt`, for timestamps in seconds. Signals that
-        bring their own time need none.
+        bring their own time need none, and are aligned by it.
     dt : float, optional
         Resample onto an even grid with this step, from uneven or multi-rate rows too.
 
@@ -63,7 +63,7 @@ def read_experiments(
     time: Choice | None = None,
     dt: float | None = None,
 ) -> list[Experiment]:
-    """Like `read_experiment`, but split the log at gaps and missing values, with a warning."""
+    """Like `read_experiment`, with an experiment per run, and split at gaps with a warning."""
     return read_log(path, inputs, outputs, time, dt)
 
 
@@ -81,67 +81,68 @@ def read_log(
     """Return the stretches of a log. If it must be `whole`, a gap is an error."""
     wanted = {"inputs": _listed(inputs, "inputs"), "outputs": _listed(outputs, "outputs")}
     dt, tables = None if dt is None else as_positive(dt, "dt"), read_tables(path)
-    # Each tag has its own clock, so the name of the time column says nothing more.
     times = {**wanted, "time": [] if time is None else [time]}
+    experiments: list[Experiment] = []
+    for candidates in [[run] for run in runs_of(tables[0], times)] or [tables]:
+        table, found = _choose(candidates, times)
+        signals, m = found["inputs"] + found["outputs"], len(found["inputs"])
+        taken = [index for index, _ in signals + found["time"]]
+        for index in {index for index in taken if taken.count(index) > 1}:
+            raise DataError(
+                f"Column {table.names[index]!r} of {path} is chosen twice. Each column is one "
+                "input, one output or the time."
+            )
+        table = table if timed else replace(table, clocks={})
+        clock, asked = next((j for j, _ in found["time"]), None), True
+        if timed and clock is None and not all(index in table.clocks for index in taken):
+            clock, asked = table.evident_time(taken), find_time or dt is not None
+        for episode in episodes_of(table, taken if clock is None else [*taken, clock]):
+            if whole and experiments:
+                raise DataError(
+                    f"{path} holds several experiments. Use read_experiments, or give one group's "
+                    "channels as group/name."
+                )
+            used = clock if asked or _runs_backwards(episode, clock) else None
+            experiments += _stretches(episode, signals, m, used, dt, whole)
+    return experiments
+
+
+def _choose(tables: list[Table], wanted: Wanted) -> tuple[Table, dict[str, list[tuple[int, str]]]]:
+    """Where each tag or channel has its own clock, the name of a time column says nothing more."""
     try:
-        table, found = choose_table(tables, times)
-    except DataError:
-        if time is None or not tables[-1].tagged:
+        return choose_table(tables, wanted)
+    except DataError as error:
+        named = any(is_time_name(str(name)) for name in wanted["time"])
+        if not wanted["time"] or not (tables[-1].tagged or (tables[-1].clocks and named)):
             raise
         table, found = choose_table(tables[-1:], {**wanted, "time": []})
-    signals, m = found["inputs"] + found["outputs"], len(found["inputs"])
-    taken = [index for index, _ in signals + found["time"]]
-    for index in {index for index in taken if taken.count(index) > 1}:
-        raise DataError(
-            f"Column {table.names[index]!r} of {path} is chosen twice. Each column is one "
-            "input, one output or the time."
-        )
-    clock = found["time"][0][0] if found["time"] else None
-    if not timed:
-        table = replace(table, clocks={})
-    elif clock is None and not all(index in table.clocks for index in taken):
-        clock = table.evident_time(taken)
-        if not find_time and dt is None and not _runs_backwards(table, clock):
-            clock = None
-    if dt is not None:
-        return _resampled(table, signals, m, clock, dt, whole)
-    columns = read_columns(table, signals, clock)
-    if whole:
-        columns.require_unbroken(_SPLIT)
-    return split_log(columns, m)
+        if not all(j in table.clocks for j, _ in found["inputs"] + found["outputs"]):
+            raise error from None
+        return table, found
 
 
-def _resampled(
-    table: Table, signals: list[tuple[int, str]], m: int, time: int | None, dt: float, whole: bool
+def _stretches(
+    table: Table,
+    signals: list[tuple[int, str]],
+    m: int,
+    time: int | None,
+    dt: float | None,
+    whole: bool,
 ) -> list[Experiment]:
-    """Return the stretches of a log on an even grid. Without any time, a row counts as 1."""
+    """Return the stretches of one run. Without any time, a row counts as 1."""
     indices, names = [index for index, _ in signals], column_names(signals)
-    series = [table.numbers(index) for index in indices]
-    even = (table.stated_dt(indices) or 1.0) * np.arange(len(series[0]))
-    clocks = clocks_of(table, indices, time) or [even] * len(series)
-    for j, (times, values) in enumerate(zip(clocks, series, strict=True)):
-        rows = np.flatnonzero(~np.isnan(times + values))[:: -1 if is_newest_first(times) else 1]
-        steps = np.diff(times[rows])
-        if not len(rows):
-            raise DataError(f"{table.source} has no values in column {names[j]!r}.")
-        for row in rows[1:][steps < 0][:1]:
-            raise DataError(f"{table.place(row, indices[j])}: time runs backwards. Sort the rows.")
-        # Of values with the same time, the last counts.
-        rows = rows[np.append(steps > 0, True)]
-        clocks[j], series[j] = times[rows], values[rows]
-    spans = stretches(clocks, m, dt)
-    fine = sum(stop - start for start, stop in spans) / dt * fine_steps(clocks, dt)
-    if fine > MOST_GROWTH * max(map(len, clocks)):
-        raise DataError(f"dt={dt:g} is far finer than {table.source}. Give it in the file's unit.")
-    parts = [
-        regrid(clocks, series, m, span, dt)
-        for span in spans
-        if span[1] - span[0] >= len(names) * dt
-    ]
-    if not parts:
-        raise DataError(f"dt={dt:g} leaves too few samples of {table.source}. Give a smaller one.")
-    for note in table.notes:
-        warn(note)
+    clocks = clocks_of(table, indices, time)
+    if dt is None and (clocks is None or on_one_grid(clocks) is not None):
+        columns = read_columns(table, signals, time, clocks=clocks)
+        if whole:
+            columns.require_unbroken(_SPLIT)
+        return split_log(columns, m)
+    table.say_doubts(indices)
+    if clocks is None:
+        clocks = [
+            (table.stated_dt(indices) or 1.0) * np.arange(len(table.columns[indices[0]]))
+        ] * len(names)
+    dt, spans, parts = resampled(table, indices, names, m, clocks, dt)
     if len(spans) > 1:
         gap = f"{table.source} has {len(spans) - 1} gap(s), the first at time {spans[0][1]:.6g}"
         if whole:
@@ -194,7 +195,7 @@ def _runs_backwards(table: Table, time: int | None) -> bool:
     if time is None:
         return False
     try:
-        times = read_times(table, time)
+        times = read_times(table, time, say=False)
         if is_newest_first(times):
             return True
         uneven = len(sampling_of(times, str).breaks) > 0

@@ -15,7 +15,12 @@ _SUFFIX = re.compile(
     rf"(?<=\S)(?:\s*(?:\([^()]*\)|\[[^\[\]]*\])|\s*/\s*(?:{_UNIT})|[_ ,]+(?!\d)(?:{_UNIT}))\s*$",
     re.I,
 )
-_TIME = re.compile(r"t|(elapsed)?time|(date)?time(stamp)?|date|seconds?|zeit|temps|tiempo|xvalue")
+_TIME = re.compile(
+    r"t|(elapsed)?time|(date)?time(stamp)?|date|seconds?|zeit|temps|tiempo|tempo|xvalue"
+)
+_TIME_UNIT = re.compile(
+    r"(?<=\w)(?:[_ ]+|\s*[(\[]|\s+/\s*)(?:[mnu\u03bc]?s|m?secs?|seconds?)[)\]]?\s*$", re.I
+)
 _STEP = re.compile(r"dt|ts|increment|delta[xt]|sampl(e|ing)(time|interval|period)")
 
 
@@ -27,6 +32,10 @@ def is_time_name(name: str) -> bool:
     """Say whether a name stands for time. A capital T is as often a temperature."""
     bare = without_unit(name)
     return bool(_TIME.fullmatch(fold(bare))) and (bare != "T" or fold(name) in ("t(s)", "t[s]"))
+
+
+def has_time_unit(name: str) -> bool:
+    return bool(_TIME_UNIT.search(unicodedata.normalize("NFKC", name))) and not is_step_name(name)
 
 
 def is_step_name(name: str) -> bool:

@@ -34,20 +34,28 @@ class Sampling:
     breaks: Array
 
 
-def read_times(table: Table, index: int, series: Sequence[Array] = ()) -> Array:
+def read_times(table: Table, index: int, series: Sequence[Array] = (), say: bool = True) -> Array:
     """Read a column of numbers or timestamps, the latter in seconds.
 
     Where local time is put back an hour within any of the `series` of rows, by default all the
     rows, the repeated hour is counted on. If the rows do not show that clearly, a gap is left.
     """
-    if not table.has_moments(index):
-        return table.numbers(index)
-    from .moments import may_be_clock_change, seconds
+    if stamped := table.has_moments(index):
+        from .moments import may_be_clock_change, seconds
 
-    times = seconds(table, index).copy()
+    times = seconds(table, index).copy() if stamped else table.numbers(index)
     for rows in series or [np.arange(len(times))]:
         rows = rows[~np.isnan(times[rows])]
         rows = rows[::-1] if is_newest_first(times[rows]) else rows
+        if (finer := _between_ticks(times[rows])) is not None:
+            times[rows] = finer
+            if say:
+                warn(
+                    f"{table.source}: several rows share each value of {table.names[index]!r}, and "
+                    f"were taken to be evenly spaced, about {np.median(np.diff(finer)):.4g} apart."
+                )
+        if not stamped:
+            continue
         steps = np.diff(times[rows])
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
         night = [
@@ -72,6 +80,28 @@ def read_times(table: Table, index: int, series: Sequence[Array] = ()) -> Array:
                 "when daylight saving time ends. That is ambiguous, so the log is split there."
             )
     return times
+
+
+def _between_ticks(times: Array) -> Array | None:
+    """Return even times for rows that come faster than their stamps tick, or else None."""
+    steps = np.diff(times)
+    firsts = 1 + np.flatnonzero(steps)
+    if not 3 <= len(firsts) <= (1 - IRREGULAR_SHARE) * len(steps) or steps.min() < 0:
+        return None
+    tick, counts = np.median(steps[steps > 0]), np.diff(firsts)
+    usual = np.median(counts)
+    if np.mean(np.abs(counts - usual) > max(1, 2 * RATE_CHANGE * usual)) > RATE_CHANGE:
+        return None
+    step = tick / counts[np.abs(counts - usual) <= max(1, 2 * RATE_CHANGE * usual)].mean()
+    finer = np.empty(len(times))
+    for rows in np.split(np.arange(len(times)), 1 + np.flatnonzero(steps > (1 + JITTER) * tick)):
+        # Rows at one rate stay within a tick of their stamps. Otherwise each tick is divided.
+        ahead = times[rows] - step * (rows - rows[0])
+        finer[rows] = ahead.max() + step * (rows - rows[0])
+        inner = firsts[(firsts > rows[0]) & (firsts <= rows[-1])]
+        if np.ptp(ahead) > 1.3 * tick and len(inner):
+            finer[rows] = step * rows + np.interp(rows, inner, times[inner] - step * inner)
+    return finer
 
 
 def is_newest_first(times: Array) -> bool:

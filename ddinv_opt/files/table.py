@@ -7,16 +7,18 @@ import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError
+from ..errors import DataError, warn
 from .cells import is_moment, proven_marks, tidy, to_number
 from .guards import require_small
 from .header import Header, is_footer
-from .names import is_step_name, is_time_name, matches
+from .names import has_time_unit, is_step_name, is_time_name, matches
 
 Choice: TypeAlias = str | int
 # Names listed in an error, and closing rows searched for remarks and totals.
@@ -36,11 +38,13 @@ class Table:
     times of columns that bring their own. `labels` stand for names in a listing, and `remark`
     says there what else the file holds. `above` and `below` are the rows beside the data that have
     too few values to pass for samples. A `tagged` table was a row per tag and time in the file.
+    In a `grouped` one, groups may be experiments. `arrivals` are times to fall back on, and
+    `doubts` say what is wrong with a column. A column or a clock may be `Deferred`.
     """
 
     source: str
     columns: Sequence[Array]
-    rows: Array
+    rows: Any
     spellings: Sequence[Sequence[str]] = ()
     titled: bool = False
     groups: Mapping[str, list[int]] = field(default_factory=dict)
@@ -54,8 +58,11 @@ class Table:
     tagged: bool = False
     above: Sequence[Sequence[str]] = ()
     below: int = 0
+    grouped: bool = False
+    arrivals: Mapping[int, Array] = field(default_factory=dict)
+    doubts: Mapping[int, str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         given = self.spellings[0] if self.spellings else [""] * len(self.columns)
         return [name or f"col{index + 1}" for index, name in enumerate(given)]
@@ -69,8 +76,8 @@ class Table:
             problem = f"no column at position {choice}, counting from 0"
         elif not isinstance(choice, str):
             problem = f"no column {choice!r}: give a name, or a position as an int"
-        elif choice not in names and (group := matches(choice, list(self.groups))):
-            return [(index, names[index]) for index in list(self.groups.values())[group[0]]]
+        elif choice not in names and (members := self._members(choice, argument)):
+            return [(index, names[index]) for index in members]
         else:
             problem = f"no column {choice!r}"
             for spelling in self.spellings:
@@ -87,9 +94,23 @@ class Table:
                 return [(index, names[index])]
         raise DataError(f"{argument}: {self.source} has {problem}. {self.listing()}")
 
-    def listing(self) -> str:
+    def _members(self, choice: str, argument: str) -> list[int]:
+        """Return the columns of a channel with several values: all, or that of `name[k]`."""
+        part = re.fullmatch(r"(.*)\[(\d+)\]\s*", choice)
+        if not (found := matches(part[1] if part else choice, list(self.groups))):
+            return []
+        members = list(self.groups.values())[found[0]]
+        if part and int(part[2]) >= len(members):
+            raise DataError(
+                f"{argument}: {part[1]!r} in {self.source} has {len(members)} value(s), which "
+                f"count from 0, so there is no {choice!r}."
+            )
+        return [members[int(part[2])]] if part else members
+
+    def listing(self, whole: bool = False) -> str:
         names = self.labels or self.names
-        listed = ", ".join(map(repr, names[:MOST_LISTED])) + ", ..." * (len(names) > MOST_LISTED)
+        shown = len(names) if whole else MOST_LISTED
+        listed = ", ".join(map(repr, names[:shown])) + ", ..." * (len(names) > shown)
         ending = "." if self.spellings else ", as it has no header."
         return f"Its columns are {listed}{ending} {self.remark}".strip()
 
@@ -100,7 +121,15 @@ class Table:
         # Where date and clock have a column each, the clock tells the samples apart.
         stamped.sort(key=lambda j: -len(set(self.columns[j][:50].tolist())))
         named = [j for j in free if is_time_name(self.names[j]) and not self._is_empty(j)]
-        return next(iter([j for j in named if j not in stamped] + stamped), None)
+        rising = (j for j in free if has_time_unit(self.names[j]) and self._rises(j))
+        return next(chain([j for j in named if j not in stamped], stamped, rising), None)
+
+    def _rises(self, index: int) -> bool:
+        with contextlib.suppress(DataError):
+            values = self.numbers(index)
+            steps = np.diff(values[~np.isnan(values)])
+            return bool(len(steps) and steps.min() >= 0 and np.mean(steps > 0) > 0.5)
+        return False
 
     def _is_empty(self, index: int) -> bool:
         column = self.columns[index]
@@ -127,7 +156,7 @@ class Table:
         column = self.columns[index]
         if column.dtype.kind in "biuf":
             require_small(self.source, 8 * len(column))
-            values = column.astype(float)
+            values = np.array(column, float)
         else:
             textual = np.array([not isinstance(cell, int | float) for cell in column], dtype=bool)
             values = np.full(len(column), np.nan)
@@ -150,6 +179,16 @@ class Table:
         values[np.isinf(values)] = np.nan
         return values
 
+    def say_doubts(self, indices: Iterable[int]) -> None:
+        """Warn of the doubts on the file and on these columns. Raise if one leaves no values."""
+        for j in (j for j in indices if j in self.doubts):
+            words = f"{self.source}: {self.names[j]!r} {self.doubts[j]}"
+            if self._is_empty(j):
+                raise DataError(words)
+            warn(words)
+        for note in self.notes:
+            warn(note)
+
     def with_empty_rows(self) -> Table:
         """Return the table for a reader to whom an empty cell is a value like any other."""
         if not (self.above or self.below or len(self.empty_rows)):
@@ -164,7 +203,8 @@ class Table:
         return replace(self, columns=columns, rows=rows, empty_rows=(), above=(), below=0)
 
     def place(self, row: int, index: int) -> str:
-        return f"{self.source}, row {self.rows[row]}, column {self.names[index]!r}"
+        number = self.rows[min(row, len(self.rows) - 1)]
+        return f"{self.source}, row {number}, column {self.names[index]!r}"
 
     def _mark(self, index: int, cells: list[str]) -> str:
         proven = proven_marks(set(cells))

@@ -30,33 +30,40 @@ def by_tag(table: Table) -> Table | None:
     def named(pattern: re.Pattern[str]) -> list[int]:
         return [j for j in others if pattern.fullmatch(fold(table.names[j]))]
 
-    worded = [j for j in others if is_words(tidy(str(table.columns[j][0])))]
+    worded = [
+        j
+        for j in others
+        if table.columns[j].dtype.kind in "OUT" and is_words(tidy(str(table.columns[j][0])))
+    ]
     tags = named(_TAG) or [j for j in worded if j not in named(_QUALITY)]
     values = named(_VALUE) or [j for j in others if j not in worded + named(_QUALITY) + tags]
     if not tags or len(values) != 1:
         return None
     import pandas as pd
 
-    codes, found = pd.factorize(table.columns[tags[0]])
+    codes, found = pd.factorize(np.asarray(table.columns[tags[0]]))
     if not 1 < len(found) <= len(codes) / 2:
         return None
     column, good = table.columns[values[0]], codes >= 0
     for j in named(_QUALITY):
-        good &= ~pd.Series(table.columns[j]).astype(str).str.match("(?i) *bad").to_numpy(bool)
+        good &= ~pd.Series(np.asarray(table.columns[j])).astype(str).str.match(
+            "(?i) *bad"
+        ).to_numpy(bool)
     order = np.argsort(codes, kind="stable")[np.sum(codes < 0) :]
     members = np.split(order, np.cumsum(np.bincount(codes[codes >= 0]))[:-1])
     try:
-        times = read_times(table, time, members)
+        times = read_times(table, time, members, say=False)
     except DataError:
         return None
     names = [tidy(str(name)) for name in found]
     return replace(
         table,
         columns=[np.where(good[rows], column[rows], np.nan) for rows in members],
-        rows=table.rows[max(members, key=len)],
+        rows=np.asarray(table.rows)[max(members, key=len)],
         spellings=[names, [re.split(r"[\\/]", name)[-1] for name in names]],
         groups={},
         titled=False,
+        labels=(),
         tagged=True,
         clocks={j: times[rows] for j, rows in enumerate(members)},
         remark=f"Its tags are {', '.join(map(repr, names[:MOST_LISTED]))}.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ class Variable:
     """A number, a vector or a matrix under its path in a file.
 
     It is also found by its `labels`, the fullest first. `clock` is its own time, and a `family` is
-    a name that stands for it with its siblings.
+    a name that stands for it with its siblings. A `doubt` is said if it is chosen.
     """
 
     path: str
@@ -25,6 +26,7 @@ class Variable:
     labels: tuple[str, ...] = ()
     clock: Array | None = None
     family: str = ""
+    doubt: str = ""
 
 
 def as_tables(source: str, variables: Iterable[Variable], remark: str = "") -> list[Table]:
@@ -32,7 +34,7 @@ def as_tables(source: str, variables: Iterable[Variable], remark: str = "") -> l
     columns: list[Array] = []
     names: list[tuple[str, ...]] = []
     groups: dict[str, list[int]] = {}
-    clocks, dt = {}, None
+    clocks, doubts, dt = {}, {}, None
     # Plain arrays go first, so that their positions do not depend on what else can be read.
     for item in sorted(variables, key=lambda item: bool(item.labels)):
         array, short = np.squeeze(item.values), item.path.split(".")[-1]
@@ -56,6 +58,8 @@ def as_tables(source: str, variables: Iterable[Variable], remark: str = "") -> l
         for j, channel in enumerate(channels):
             if item.clock is not None and len(item.clock) == len(channel):
                 clocks[len(columns)] = item.clock
+            if item.doubt:
+                doubts[len(columns)] = item.doubt
             columns.append(channel)
             names.append(tuple(name and name + str(j + 1) * (array.ndim == 2) for name in own))
     if not columns:
@@ -71,9 +75,17 @@ def as_tables(source: str, variables: Iterable[Variable], remark: str = "") -> l
             groups=groups,
             dt=dt,
             clocks=clocks,
-            labels=[own[-1] or own[0] if len(own) > 2 else own[0] for own in names]
-            if ranks
-            else (),
+            doubts=doubts,
+            labels=_shortest(names) if ranks else (),
             remark=remark,
         )
+    ]
+
+
+def _shortest(names: list[tuple[str, ...]]) -> list[str]:
+    """Return for each column the last of its labels that no other has, or else its path."""
+    counts = Counter(name for own in names for name in set(own))
+    return [
+        next((name for name in own[:1:-1] if name and counts[name] == 1 and name != "Data"), own[0])
+        for own in names
     ]

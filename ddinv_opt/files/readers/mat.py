@@ -9,10 +9,13 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
+import pandas as pd
+
 from ...errors import DataError
 from ..guards import damaged, require_small
 from ..table import Table
 from ..variables import as_tables
+from . import modelica
 from .matlab import Harvest
 
 HEADER_BYTES = 128
@@ -37,7 +40,10 @@ def read(path: Path, source: str) -> list[Table]:
     with warnings.catch_warnings():
         # The libraries warn of each object that they cannot convert. The remark names those.
         warnings.simplefilter("ignore")
-        for name, value in _load(path).items():
+        loaded = _load(path)
+        if "Aclass" in loaded and ("dataInfo" in loaded or "names" in loaded):
+            return as_tables(source, modelica.variables(path))
+        for name, value in loaded.items():
             if not name.startswith("__"):
                 harvest.take(name, value)
     remark = " ".join(
@@ -62,8 +68,10 @@ def _load(path: Path) -> dict[str, Any]:
             return plain
     except (NotImplementedError, TypeError):
         plain = None
-    from matio import load_from_mat, whosmat
-    from matio.utils.matclass import MatlabOpaque
+    # Importing mat-io sets this option for the whole process.
+    with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
+        from matio import load_from_mat, whosmat
+        from matio.utils.matclass import MatlabOpaque
 
     # An object's class decides what goes wrong, so any type of error can arise.
     with contextlib.suppress(Exception):

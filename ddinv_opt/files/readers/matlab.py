@@ -17,6 +17,7 @@ MOST_ENTRIES = 2000
 DEEPEST = 12
 # Samples of silence put between the experiments of one iddata object, so that they stay apart.
 APART = 100
+SECONDS = {"milliseconds": 1e-3, "minutes": 60, "hours": 3600, "days": 86_400}
 
 
 class Harvest:
@@ -25,6 +26,14 @@ class Harvest:
     def __init__(self) -> None:
         self.variables: list[Variable] = []
         self.unread: dict[str, str] = {}
+        self._first_date: Any = None
+
+    def _since_first(self, dates: Any) -> Array:
+        """Return dates as seconds after the first that the file has."""
+        dates = pd.DatetimeIndex(dates)
+        dates = dates if dates.tz is None else dates.tz_convert(None)
+        self._first_date = self._first_date or dates.min()
+        return (dates - self._first_date).total_seconds().to_numpy(float)
 
     def take(self, path: str, value: Any, nested: bool = False) -> None:
         """Add what a value holds. A `nested` one is in a cell or a struct array."""
@@ -72,7 +81,14 @@ class Harvest:
             clocks = [_vector(item.get("Data")) for item in _structs(fields["X"])]
             for k, item in enumerate(signals := _structs(rest.pop("Y"))):
                 index = int(np.append(_vector(item.get("XIndex")), 1)[0]) - 1
-                label = "/".join(filter(None, (_text(item.get(key)) for key in ("Path", "Name"))))
+                folder, name = (_text(item.get(key)) for key in ("Path", "Name"))
+                # A name may include its path, and a signal may have been captured twice.
+                label = name if name.startswith(folder) else f"{folder}/{name}".rstrip("/")
+                if any(
+                    own.labels[0] == label and np.array_equal(own.values, item["Data"])
+                    for own in self.variables[before:]
+                ):
+                    continue
                 own = f"{path}.Y" + f"({k + 1})" * (len(signals) > 1) + ".Data"
                 self._signal(
                     own, item["Data"], label, clocks[index] if index < len(clocks) else None
@@ -102,7 +118,12 @@ class Harvest:
     def _table(self, path: str, frame: Any) -> None:
         clock = None
         if frame.index.dtype.kind in "Mm" and len(frame):
-            clock = (frame.index - frame.index[0]).total_seconds().to_numpy(float)
+            dated = frame.index.dtype.kind == "M"
+            clock = (
+                self._since_first(frame.index)
+                if dated
+                else frame.index.total_seconds().to_numpy(float)
+            )
             frame = frame.reset_index()
         for name in frame.columns:
             column = frame[name]
@@ -118,7 +139,13 @@ class Harvest:
             clock = _vector(fields.get("time"))
             clock = clock if clock.size else _vector(info.get("time"))
             if not clock.size and (step := _vector(info.get("increment"))).size:
-                clock = step[0] * np.arange(max(values.shape, default=0))
+                start = np.append(_vector(info.get("start")), 0.0)[0]
+                clock = start + step[0] * np.arange(max(values.shape, default=0))
+            date = pd.to_datetime(_text(info.get("startdate")), errors="coerce")
+            if not pd.isna(date):
+                clock = clock + self._since_first([date])[0] / SECONDS.get(
+                    _text(info.get("units")), 1
+                )
             name = _text(fields.get("name"))
             self._signal(path, values, path if name in ("", "unnamed") else name, clock)
         elif kind == "iddata" and "outputdata" in fields:

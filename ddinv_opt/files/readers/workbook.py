@@ -17,8 +17,8 @@ from ..header import find_header
 from ..table import UNSAVED, Table, from_frame
 
 HEAD_ROWS = 400
-# A spreadsheet shows a time past 24 hours as a date in the first weeks after this one.
-DAY_ZERO = datetime(1899, 12, 31)
+# A spreadsheet shows a time past 24 hours as a date in the first weeks of its date system.
+DAY_ZERO, DAY_ZERO_1904 = datetime(1899, 12, 31), datetime(1904, 1, 1)
 
 
 def read(path: Path, source: str) -> list[Table]:
@@ -53,8 +53,8 @@ def read(path: Path, source: str) -> list[Table]:
 
 def _as_duration(cell: Any) -> Any:
     """Spell a duration as hours, minutes and seconds, however many hours it has."""
-    if isinstance(cell, datetime) and cell.year <= 1900:
-        cell = cell - DAY_ZERO
+    if isinstance(cell, datetime) and cell.year <= 1904:
+        cell = cell - (DAY_ZERO_1904 if cell.year == 1904 else DAY_ZERO)
     if not isinstance(cell, timedelta):
         return cell
     minutes, seconds = divmod(round(cell.total_seconds(), 6), 60)

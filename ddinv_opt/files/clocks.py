@@ -1,0 +1,64 @@
+"""Which time belongs to which channel, in a table that has several time columns."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..errors import DataError
+from .aligning import are_one
+from .names import fold, is_time_name
+from .sampling import sampling_of
+from .table import Table
+
+
+def with_own_clocks(table: Table) -> Table:
+    """Give each channel the time in its struct, or else the time column before it.
+
+    A single time column is the caller's to name, and so are copies of one that is uneven.
+    """
+    if table.clocks or (table.titled and not table.groups):
+        return table
+    owners = _by_struct(table.names) or _by_order(table.names)
+    if any(table.has_moments(j) for j in set(owners.values())):
+        return table
+    try:
+        times = {j: table.numbers(j) for j in set(owners.values())}
+        same = list(times.values())
+        if not same or (are_one(same) and len(sampling_of(same[0], str).breaks)):
+            return table
+    except DataError:
+        return table
+    columns, clocks = list(table.columns), {}
+    for j, time in owners.items():
+        if len(columns[j]) == len(times[time]):
+            # A slower channel ends in an earlier row.
+            rows = 1 + np.flatnonzero(~np.isnan(times[time])).max(initial=-1)
+            columns[j], clocks[j] = columns[j][:rows], times[time][:rows]
+    return replace(table, columns=columns, clocks=clocks)
+
+
+def _by_struct(names: list[str]) -> dict[int, int]:
+    places = [name.rpartition(".") for name in names]
+    times = {own: j for j, (own, _, name) in enumerate(places) if own and is_time_name(name)}
+    return {
+        j: times[own] for j, (own, _, _) in enumerate(places) if own in times and len(times) > 1
+    }
+
+
+def _by_order(names: list[str]) -> dict[int, int]:
+    """Time columns are named alike, but for a number or the name of the channel after each."""
+    stems = {}
+    for j, (name, after) in enumerate(pairwise(names)):
+        for stem in (
+            re.sub(r"[._ ]?\d+(?=\s*([(\[].*)?$)", "", name),
+            name.replace(after, "").strip("_ -"),
+        ):
+            if is_time_name(stem) and not is_time_name(after):
+                stems[j] = fold(stem)
+    if len(stems) < 2 or len(set(stems.values())) > 1:
+        return {}
+    return {j: max(k for k in stems if k <= j) for j in range(min(stems), len(names))}
