@@ -7,7 +7,7 @@ from .tables import Tables
 
 # The default cap allows about this many operations: under a box alone, and with further limits. A
 # Cortex-M4 takes three to four instructions for each.
-BOX_OPERATIONS, FURTHER_OPERATIONS = 100_000, 1_300_000
+BOX_OPERATIONS, FURTHER_OPERATIONS = 90_000, 1_100_000
 # Beside its iterations, a solve may spend this many on its start: the factors of the guess.
 START = 4
 # The most that the C's counter holds.
@@ -24,7 +24,7 @@ def add_cap(tables: Tables, design: Design, cap: int | None) -> None:
     n, further = sizes["MOST_VARIABLES"], any(len(limit.rows) for limit in design.limits[1:])
     each = (2 + further) * n * n + 24 * n
     # A cold solve takes up to about an iteration per variable under a box, and three otherwise.
-    least, most = (2 * n, 3 * n) if further else (n // 6, 2 * n)
+    least, most = (n, 4 * n) if further else (n // 6, 2 * n)
     usual = min(max((FURTHER_OPERATIONS if further else BOX_OPERATIONS) // each, least), most)
     sizes["MAX_ITERATIONS"] = min(cap or usual, MOST)
     # Between two looks at the count lie at most a split with its refinements, or an inspection and

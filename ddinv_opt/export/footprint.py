@@ -27,7 +27,7 @@ def ram_bytes(kind: str, tables: Tables) -> int:
     n, m = size.get("most_variables", 0), size["inputs"]
     reals = size["memory"] + n * (n + 13) // 2 + size.get("most_signals", 0)
     reals += size.get("most_giving", 0)
-    others = 16 * bool(n) + size["outputs"] + 4 * n + 2 * size.get("most_rows", 0)
+    others = 20 * bool(n) + size["outputs"] + 4 * n + 2 * size.get("most_rows", 0)
     if kind == "controller":
         reals += size["samples"] * (m - size["known"]) + n + size["signals"] + 2 * size["rows"]
         others += 4 * n + 36

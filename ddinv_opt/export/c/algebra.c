@@ -21,7 +21,7 @@ static void copy(real *to, const real *from, int count)
     memmove(to, from, (size_t)count * sizeof(real));
 }
 
-static real rowTimes(const Sparse *matrix, int row, const real *x)
+static inline real rowTimes(const Sparse *matrix, int row, const real *x)
 {
     real sum = 0;
     for (int k = matrix->starts[row]; k < matrix->starts[row + 1]; k++)

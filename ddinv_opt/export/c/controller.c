@@ -346,6 +346,24 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
     return outcome == Solved ? status : NAME_UNFINISHED;
 }
 
+/* As `nearest`. Boxes leave each input an interval, and so need no solver. */
+static int allowed(name_work *work, const real *limit, int rows, const real *before,
+                   const real *point, real *u)
+{
+    real signals[Before + CHOSEN] = {0}, found[CHOSEN];
+
+    if (INPUTROWS > Output * CHOSEN) return nearest(work, limit, rows, before, point, u);
+    copy(signals, before, Before);
+    copy(found, point, CHOSEN);
+    for (int row = rows - 1; row >= 0; row--) {
+        real fixed = rowTimes(&nearby.rows, row, signals), *own = found + row % CHOSEN;
+        *own = clipped(*own, -limit[2 * row + 1] - fixed, limit[2 * row] - fixed);
+    }
+    if (!withinRows(limit, rows, before, found)) return 0;
+    copy(u, found, CHOSEN);
+    return 1;
+}
+
 /* Moves u within the limits of sample k. If they clash, those of the lowest order win, and among
  * those on the level, the set. */
 static void mend(name_work *work, const name_bounds *bounds, int k, const real *before, real *u)
@@ -362,18 +380,9 @@ static void mend(name_work *work, const name_bounds *bounds, int k, const real *
         held[j] = clipped(last[j], -limit[2 * j + 1], limit[2 * j]);
     }
     if (withinRows(limit, INPUTROWS, before, u)) return;
-    /* Boxes leave each input an interval. The level's is the last, so that it wins. */
-    for (int row = INPUTROWS - 1; INPUTROWS == Output * CHOSEN && row >= 0; row--) {
-        real signals[Before + CHOSEN] = {0}, fixed;
-        copy(signals, before, Before);
-        fixed = rowTimes(&nearby.rows, row, signals);
-        u[row % CHOSEN] =
-            clipped(u[row % CHOSEN], -limit[2 * row + 1] - fixed, limit[2 * row] - fixed);
-        if (!row) return;
-    }
     for (int kind = Output; kind > Level; kind--)
-        if (nearest(work, limit, rowsBefore[kind], before, kind > Rate ? u : last, u)) return;
-    if (!nearest(work, limit, LEVELROWS, before, held, u)) intoSet(work, held, u);
+        if (allowed(work, limit, rowsBefore[kind], before, kind > Rate ? u : last, u)) return;
+    if (!allowed(work, limit, LEVELROWS, before, held, u)) intoSet(work, held, u);
 }
 
 /* Moves a whole plan within the limits, sample by sample. */
@@ -433,15 +442,17 @@ static real costOf(const Solver *s, const real *from, const real *to, real share
     return cost;
 }
 
-/* Moves the plan as far towards `tried`, put within the limits, as lowers its cost. */
-static void approach(name_state *state, const name_bounds *bounds, const Solver *s, real *tried)
+/* Moves the plan, whose cost is `least`, as far towards `tried` as lowers that. */
+static void approach(name_state *state, const name_bounds *bounds, const Solver *s, real least,
+                     real *tried)
 {
-    real least, best = 0, share = 1;
+    real best = 0, share = 1;
 
     mendAll(state, bounds, tried);
-    least = costOf(s, state->ahead, tried, 0);
     for (int k = 0; k < 4; k++, share /= 3) {
         real cost = costOf(s, state->ahead, tried, share);
+        /* The cost is convex, so once it has fallen and rises again, the best is past. */
+        if (best > 0 && !(cost < least)) break;
         if (cost < least) least = cost, best = share;
     }
     for (int k = 0; best > 0 && k < Length * CHOSEN; k++)
@@ -449,12 +460,12 @@ static void approach(name_state *state, const name_bounds *bounds, const Solver 
 }
 
 /* Sets `tried` to the plan with each input moved against the slope of the cost, by the range of
- * its log. This needs no factors, so it goes on where round-off has stopped the solver. */
-static void downhill(name_state *state, const Solver *s, real *tried)
+ * its log. This needs no factors, so it goes on where the solver cannot. Returns the cost. */
+static real downhill(name_state *state, const Solver *s, real *tried)
 {
     real *slope = s->work->w, *signals = s->work->signals, own;
+    const real cost = costOf(s, state->ahead, state->ahead, 0);
 
-    costOf(s, state->ahead, state->ahead, 0);
     addTo(slope, -1, s->origin, VARIABLES);
     for (int i = InputSignals - 1; i >= Before; i--) {
         const int *start = tracking.starts + i;
@@ -465,6 +476,7 @@ static void downhill(name_state *state, const Solver *s, real *tried)
         signals[i] += push > 0 ? 4 : push < 0 ? -4 : 0;
     }
     spread(signals, tried);
+    return cost;
 }
 
 /* Hands out the first planned input. The box holds in the caller's units, to the last digit. */
@@ -557,9 +569,8 @@ name_status name_step(name_state *state, const name_inputs *in, name_real *u)
     if (good) status = plan(state, in, bounds, &s, tried);
     if (status > NAME_SOFTENED) fallBack(state, bounds, before + Before - CHOSEN);
     if (status == NAME_UNFINISHED) {
-        approach(state, bounds, &s, tried);
-        downhill(state, &s, tried);
-        approach(state, bounds, &s, tried);
+        approach(state, bounds, &s, costOf(&s, state->ahead, state->ahead, 0), tried);
+        approach(state, bounds, &s, downhill(state, &s, tried), tried);
     }
     state->work.spent = 0;
     mend(&state->work, bounds, 0, before, state->ahead);

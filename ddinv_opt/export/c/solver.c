@@ -35,7 +35,7 @@ static int mayGoOn(const Solver *s) { return s->budget > 0 && s->work->spent < s
 #define CORRECTIONS 8
 
 /* The count is a multiple of four. Four sums need not wait for each other. */
-static real dotByFours(const real *a, const real *b, int count)
+static inline real dotByFours(const real *a, const real *b, int count)
 {
     real s0 = 0, s1 = 0, s2 = 0, s3 = 0;
     for (const real *end = a + count; a < end; a += 4, b += 4)
@@ -43,14 +43,14 @@ static real dotByFours(const real *a, const real *b, int count)
     return (s0 + s2) + (s1 + s3);
 }
 
-static real dot(const real *a, const real *b, int count)
+static inline real dot(const real *a, const real *b, int count)
 {
     real sum = dotByFours(a, b, count & ~3);
     for (int k = count & ~3; k < count; k++) sum += a[k] * b[k];
     return sum;
 }
 
-static void addByFours(real *to, real factor, const real *from, int count)
+static inline void addByFours(real *to, real factor, const real *from, int count)
 {
     for (const real *end = from + count; from < end; from += 4, to += 4) {
         real a = to[0] + factor * from[0], b = to[1] + factor * from[1];
@@ -59,7 +59,7 @@ static void addByFours(real *to, real factor, const real *from, int count)
     }
 }
 
-static void addTo(real *to, real factor, const real *from, int count)
+static inline void addTo(real *to, real factor, const real *from, int count)
 {
     addByFours(to, factor, from, count & ~3);
     for (int k = count & ~3; k < count; k++) to[k] += factor * from[k];
@@ -74,7 +74,7 @@ static real largest(const real *x, int count)
     return most;
 }
 
-static real gainTimes(const Problem *p, int signal, const real *x)
+static inline real gainTimes(const Problem *p, int signal, const real *x)
 {
     return dotByFours(p->gains + p->starts[signal], x, p->starts[signal + 1] - p->starts[signal]);
 }
@@ -90,7 +90,7 @@ static void spend(const Solver *s, int c, int times)
 }
 
 /* Returns the product of constraint c's normal with x. */
-static real along(const Problem *p, int c, const real *x)
+static inline real along(const Problem *p, int c, const real *x)
 {
     real sum = 0;
     for (int k = p->rows.starts[c / 2]; k < p->rows.starts[c / 2 + 1]; k++)
@@ -170,9 +170,9 @@ static real split(Solver *s, int c, int quick)
     backward(s, work->dual);
     subtractActive(s, work->dual, work->step);
     left = dot(work->step, work->step, p->variables);
-    /* What is left after cancellation is only accurate once it has been split again (Daniel et al.,
-     * 1976). Otherwise the factors' errors grow with each row. */
-    for (int pass = 0; pass < 3 && 2 * left < whole; pass++) {
+    /* What is left after cancellation is only accurate once it has been split again (Daniel et
+     * al., 1976). On some problems the factors drift unless that is done nearly always. */
+    for (int pass = 0; pass < 3 && left < (work->careful ? (real)0.5 : APART) * whole; pass++) {
         for (int j = 0; j < s->count; j++) work->spare[j] = along(p, work->active[j], work->step);
         forward(s, work->spare);
         addTo(work->column, 1, work->spare, s->count);
@@ -446,6 +446,7 @@ static int solve(Solver *s, const int *guess, int guesses)
         if (!off && c < 0 && stationary(s)) return Solved;
         if (off || c < 0) {
             off = 1, corrections++;
+            work->careful |= corrections > CORRECTIONS / 2;
             continue;
         }
         corrections = 0;

@@ -6,6 +6,7 @@ typedef struct {
     name_real factors[NAME_MOST_VARIABLES * (NAME_MOST_VARIABLES + 1) / 2];
     name_real signals[NAME_MOST_SIGNALS], slack[NAME_MOST_GIVING];
     long spent; /* Operations since the start of this part of the step. */
+    int careful; /* Whether the factors have been seen to drift. */
     int kept, active[NAME_MOST_VARIABLES];
     unsigned char role[2 * NAME_MOST_ROWS];
 } name_work;
