@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_trajectory
 from ..behavior.behavior import Behavior
-from ..errors import DataError, InfeasibleError, warn
+from ..errors import DataError, InfeasibleError, SolverError, warn
 from ..model.dynamics import radius
 from ..text import by_name
 from ..tuning.terminal import settling_samples
@@ -21,6 +21,7 @@ from .task import FeedforwardTask
 
 SETS = ("input_set", "rate_set", "acceleration_set", "jerk_set", "output_set")
 FIRST_TRY, LONGEST = 32, 200_000
+MOST_FAILURES = 3
 # The tolerance keeps room for this many times the 95% band, since no sample at all may pass it.
 BANDS = 1.5
 # The plan itself gets at least this share of the tolerance.
@@ -61,25 +62,32 @@ def fastest_move(
     for name in set(sets) - set(SETS):
         raise DataError(f"fastest_move takes no {name}. Its limits are {', '.join(SETS)}.")
     move = _Move(behavior, target, (u_past, y_past), tolerance, sets)
-    late, plan, early = FIRST_TRY, move.attempt(FIRST_TRY), -1
-    while plan is None:
-        early, late = late, 2 * late
-        plan = move.attempt(late)
+    plan, late = _search(move, move.estimate(), -1)
     # The band depends on the move, so the room for it is set again for the move that is found.
     for _ in range(3):
-        if move.keep_room(plan, late):
-            while (plan := move.attempt(late)) is None:
-                early, late = late, late + 1 + late // 16
-        while late - early > 1:
-            middle = (early + late) // 2
-            if (sooner := move.attempt(middle)) is None:
-                early = middle
-            else:
-                late, plan = middle, sooner
-        if move.has_room(plan, late):
+        if not move.keep_room(plan, late):
             break
+        plan, late = _search(move, late, late - 1)
     move.finish(plan, late)
     return arriving(plan, late)
+
+
+def _search(move: _Move, row: int, early: int) -> tuple[Plan, int]:
+    """Return the soonest plan and its arrival, starting at `row`. Row `early` is too soon.
+
+    Rows that are far too soon take longest to refuse. So the search goes outwards in steps that
+    double, and only then bisects.
+    """
+    step = 1 + (row // 16 if early < 0 else 0)
+    while (plan := move.attempt(row)) is None:
+        early, row, step = row, row + step, 2 * step
+    while row - early > 1:
+        middle = max(row - step, (early + row) // 2)
+        if (sooner := move.attempt(middle)) is None:
+            early = middle
+        else:
+            plan, row, step = sooner, middle, 2 * step
+    return plan, row
 
 
 class _Move:
@@ -108,7 +116,7 @@ class _Move:
         self._settle, self._room = max(map(settling_samples, models)), 1e-6 * self._tolerance
         self._weights = {"output_weight": model.scaling.y_unit**-2.0}
         self._weights["rate_weight"] = model.scaling.u_unit**-2.0
-        self._held = None
+        self._held, self._failures = None, 0
         if model.narx is None:
             steady = self._steady()
             self._held = (
@@ -136,6 +144,24 @@ class _Move:
                 f"counts as output_bounds. {error}"
             ) from None
 
+    def estimate(self) -> int:
+        """Return the row at which a plan of least squares arrives, and keep room for its band."""
+        rows = 4 * FIRST_TRY
+        while True:
+            plan = self._planned(np.tile(self._target, (rows, 1)))
+            outside = (np.abs(plan.y - self._target) > self._tolerance).any(axis=1)
+            if (arrival := 1 + int(np.flatnonzero(outside).max(initial=-1))) < rows:
+                self.keep_room(plan, arrival)
+                return arrival
+            if rows > (5 * self._settle if self._task.design.model.narx else LONGEST // 100):
+                return rows
+            rows *= 4
+
+    def _planned(self, reference: Array, **options: Any) -> Plan:
+        options |= {"settle": self._settle, **self._weights, **self._sets}
+        self._task = task = FeedforwardTask.of(self._behaviors, reference, *self._past, **options)
+        return task.plan_on(replace(task.banded(), lenient=True))
+
     def attempt(self, arrival: int) -> Plan | None:
         """Return the smoothest plan that has arrived by this row, if there is one."""
         if arrival > LONGEST or (self._task.design.model.narx and arrival > 20 * self._settle):
@@ -156,15 +182,14 @@ class _Move:
         if self._held is not None:
             bounds["input_bounds"] = (self._held - still, self._held + still)
         reference, emphasis = np.tile(self._target, (rows, 1)), 1.0 * np.isfinite(within[:rows])
-        options = {
-            "settle": self._settle,
-            "emphasis": emphasis,
-            **bounds,
-            **self._weights,
-            **self._sets,
-        }
-        self._task = task = FeedforwardTask.of(self._behaviors, reference, *self._past, **options)
-        plan = task.plan_on(replace(task.banded(), lenient=True))
+        try:
+            plan = self._planned(reference, emphasis=emphasis, **bounds)
+        except SolverError:
+            # A row that is far too soon makes a badly scaled problem.
+            self._failures += 1
+            if self._failures > MOST_FAILURES:
+                raise
+            return None
         return plan if plan.status == "optimal" else None
 
     def _needed(self, plan: Plan, arrival: int) -> Array:
