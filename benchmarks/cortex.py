@@ -45,9 +45,10 @@ def counted(folder: Path, plant: Plant, signals: dict, operations: bool) -> np.n
 
 
 def _loops() -> Iterator[tuple[str, dd.Controller, Plant, dict]]:
-    signals = {"reference": FOUR_TANK.reference(STEPS + 99), "load": np.zeros((STEPS, 2))}
-    for name, limits in (("box", {}), ("outputs", {"output_set": dd.Box(-0.3, 0.7)})):
+    loads = np.random.default_rng(0).uniform(-0.5, 0.5, (STEPS // 70 + 1, 2)).repeat(70, 0)
+    for name, limits in (("box", {}), ("outputs", {"output_set": dd.Box(-0.2, 0.6)})):
         controller = dd.Controller(make_tracker(FOUR_TANK, **limits))
+        signals = {"reference": FOUR_TANK.reference(STEPS + 99), "load": loads * bool(limits)}
         yield f"four tanks at 30, {name}", controller, FOUR_TANK.plant, signals
     for name, plant in PLANTS.items():
         loop, random = Loop(plant, ("rate", "outputs")), np.random.default_rng(0)

@@ -27,7 +27,9 @@ CAPPED_SHARE = 0.01
 CUT_SHARE = 0.025
 # The sizes of the steps in logged spreads. The smaller are for a plant that the larger would lose.
 SIZES = (1.0, 0.1, 0.01)
-STEPS = 6
+# The first steps are plain, and the self-test replays them. The others come with a preview, and
+# with a load of up to this share of their size.
+STEPS, PLAIN_STEPS, LOAD = 10, 4, 0.5
 LOST = 1e3
 
 
@@ -120,16 +122,21 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
     history = model.held(usual, y)
     own.reset(*model.split(history))
     plant, u, cost, short, rows = as_logged(model, history), usual, 0.0, 0, []
-    for step in range(STEPS):
-        # Every other step asks for several times as much, so that the limits bind.
-        moved, reference = moved_point(
-            model, chosen, size * 3 ** (step % 2) * random.uniform(-1, 1, model.m + model.p)
-        )
-        for _ in range(length):
+    # Every other step asks for several times as much, so that the limits bind.
+    points = [
+        moved_point(model, chosen, size * 3 ** (k % 2) * random.uniform(-1, 1, model.m + model.p))
+        for k in range(STEPS + 1)
+    ]
+    ahead = np.repeat([reference for _, reference in points], length, axis=0)
+    for step, (moved, reference) in enumerate(points[:STEPS]):
+        busy = step >= PLAIN_STEPS and isinstance(source, Parts)
+        load = busy * LOAD * size * scaling.u_unit * random.uniform(-1, 1, model.m)
+        for k in range(step * length, (step + 1) * length):
             measured, last = y if source.feedthrough else plant.output(moved), u
             if isinstance(source, Parts):
                 known = np.delete(usual, chosen)[None] if len(chosen) < model.m else None
-                given, u = reference, (result := own.step(measured, reference, known=known))
+                wanted = ahead[k : k + source.core.samples] if busy else reference
+                given, u = reference, (result := own.step(measured, wanted, known=known))
                 design, error = source.core.design, (plant.output(u) - reference) / scaling.y_unit
                 move, weights = (u - last) / scaling.u_unit, design.weights
                 effort = (u if source.steady is None else 0) / scaling.u_unit
@@ -140,8 +147,8 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
                 given, u, result = usual, moved, own.update(measured)
             else:
                 given, u = usual, (result := own.step(measured, usual)) + moved - usual
-            y = plant.output(u)
-            plant.advance(u)
+            y = plant.output(u + load)
+            plant.advance(u + load)
             watched = scaling.scale_u(result) if hasattr(own, "update") else scaling.scale_y(y)
             rows.append((measured, given, result, watched))
             if not np.abs(watched).max() < LOST:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..problem.design import Design
 from .tables import Tables
 
-# The default cap allows about this many operations: under a box alone, and with further limits. A
+# The default cap allows about this many operations: under a box alone, and for each further set. A
 # Cortex-M4 takes three to four instructions for each.
 BOX_OPERATIONS, FURTHER_OPERATIONS = 90_000, 1_100_000
 # Beside its iterations, a solve may spend this many on its start: the factors of the guess.
@@ -21,11 +21,11 @@ def add_cap(tables: Tables, design: Design, cap: int | None) -> None:
     whichever of the two limits comes first.
     """
     entries, costs, sizes = tables.entries, tables.costs["tracking"], tables.sizes
-    n, further = sizes["MOST_VARIABLES"], any(len(limit.rows) for limit in design.limits[1:])
-    each = (2 + further) * n * n + 24 * n
-    # A cold solve takes up to about an iteration per variable under a box, and three otherwise.
+    n, further = sizes["MOST_VARIABLES"], sum(len(limit.rows) > 0 for limit in design.limits[1:])
+    each = (2 + bool(further)) * n * n + 24 * n
+    # A cold solve takes up to about an iteration per variable under a box, and four otherwise.
     least, most = (n, 4 * n) if further else (n // 6, 2 * n)
-    usual = min(max((FURTHER_OPERATIONS if further else BOX_OPERATIONS) // each, least), most)
+    usual = min(max((further * FURTHER_OPERATIONS or BOX_OPERATIONS) // each, least), most)
     sizes["MAX_ITERATIONS"] = min(cap or usual, MOST)
     # Between two looks at the count lie at most a split with its refinements, or an inspection and
     # the check after it.

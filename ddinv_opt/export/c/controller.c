@@ -327,8 +327,6 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
             /* It goes on from where the hard one was cut short, or afresh after a stall. */
             state->guesses = s->count = s->stalled ? 0 : s->count;
             memcpy(state->guess, work->active, (size_t)s->count * sizeof(int));
-        } else if (!state->lenient) {
-            s->count = 0;
         }
         if (mayGoOn(s)) outcome = solve(s, state->guess, state->guesses);
         else outcome = Unfinished;
