@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..behavior.behavior import record_of
 from ..errors import warn
+from ..model.dynamics import radius
 from ..online.controller import unattended
 from ..online.filters import Filter
 from ..online.parts import Parts
@@ -28,7 +29,7 @@ CUT_SHARE = 0.025
 # The sizes of the steps in logged spreads. The smaller are for a plant that the larger would lose.
 SIZES = (1.0, 0.1, 0.01)
 # The first steps are plain, and the self-test replays them. The others come with a preview, and
-# with a load of up to this share of their size.
+# with a load of up to this share of their size, unless the plant is unstable.
 STEPS, PLAIN_STEPS, LOAD = 10, 4, 0.5
 LOST = 1e3
 
@@ -130,7 +131,14 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
     ahead = np.repeat([reference for _, reference in points], length, axis=0)
     for step, (moved, reference) in enumerate(points[:STEPS]):
         busy = step >= PLAIN_STEPS and isinstance(source, Parts)
-        load = busy * LOAD * size * scaling.u_unit * random.uniform(-1, 1, model.m)
+        load = (
+            busy
+            * (radius(model.dynamics.A) <= 1)
+            * LOAD
+            * size
+            * scaling.u_unit
+            * random.uniform(-1, 1, model.m)
+        )
         for k in range(step * length, (step + 1) * length):
             measured, last = y if source.feedthrough else plant.output(moved), u
             if isinstance(source, Parts):

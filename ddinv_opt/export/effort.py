@@ -23,8 +23,8 @@ def add_cap(tables: Tables, design: Design, cap: int | None) -> None:
     entries, costs, sizes = tables.entries, tables.costs["tracking"], tables.sizes
     n, further = sizes["MOST_VARIABLES"], sum(len(limit.rows) > 0 for limit in design.limits[1:])
     each = (2 + bool(further)) * n * n + 24 * n
-    # A cold solve takes up to about an iteration per variable under a box, and four otherwise.
-    least, most = (n, 4 * n) if further else (n // 6, 2 * n)
+    # A cold solve takes up to about an iteration per variable under a box, and three otherwise.
+    least, most = (n, 3 * n) if further else (n // 6, 2 * n)
     usual = min(max((further * FURTHER_OPERATIONS or BOX_OPERATIONS) // each, least), most)
     sizes["MAX_ITERATIONS"] = min(cap or usual, MOST)
     # Between two looks at the count lie at most a split with its refinements, or an inspection and

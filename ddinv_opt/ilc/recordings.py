@@ -26,6 +26,8 @@ PLATEAU = 3
 LONGEST_SHIFT, SHIFT_SHARE = 50, 0.2
 # A shift that comes this many times in a row, and with no other before, is the rig's own.
 SAME_SHIFT = 3
+# A shift that leaves only this share of a first trial's miss, in power, is worth a warning.
+UNEXPLAINED = 0.2
 
 
 @dataclass(frozen=True)
@@ -133,14 +135,23 @@ def _aligned(found: Recording, expected: Expectation, before: Recording | None) 
 
     unshifted, floor = miss(0), float(np.linalg.norm(expected.noise))
     shift = min(range(-most, most + 1), key=miss) if unshifted > 2 * floor else 0
+    words = f"{abs(shift)} sample(s) {'late' if shift > 0 else 'early'}"
     # Before any trial, a rig that is slower than its log looks much like a late trigger.
     if expected.logged is not None:
-        shift *= miss(shift) < 2 * floor and unshifted > CLEARLY * np.linalg.norm(expected.logged)
+        surprise = unshifted / np.linalg.norm(expected.logged)
+        if not (miss(shift) < 2 * floor and surprise > CLEARLY):
+            left = min(UNEXPLAINED * unshifted**2, (2 * CLEARLY * floor) ** 2)
+            # Far outside its log, a rig is expected to be slower or faster.
+            if surprise > 2 and miss(shift) ** 2 < left and np.abs(expected.y).max() < CLEARLY:
+                found = found.noting(
+                    f"It looks shifted in time, {words}, and was taken as it is. That is right if "
+                    "the rig is so. If the trigger slipped, start the trials again."
+                )
+            shift = 0
     shift *= miss(shift) < unshifted / 2
     shifts = (*(before.shifts if before else ()), int(shift))[-2 * SAME_SHIFT :]
     if not shift:
         return replace(found, shifts=shifts)
-    words = f"{abs(shift)} sample(s) {'late' if shift > 0 else 'early'}"
     if shifts[-SAME_SHIFT:] == (shift,) * SAME_SHIFT and set(shifts) <= {0, shift}:
         return found.noting(
             f"It is {words} again, so the rig's timing has changed. Learning starts again from "

@@ -156,7 +156,7 @@ class Refiner:
 def fates_of(refiner: Refiner) -> list[str]:
     """Say what became of each trial."""
     return [
-        own.fate + ", after mending" * bool(own.recording.usable and own.recording.faults)
+        own.fate + ", with a warning" * bool(own.recording.usable and own.recording.faults)
         for own in refiner._outcomes
     ]
 

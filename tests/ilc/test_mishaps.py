@@ -114,3 +114,12 @@ def test_no_trial_hurts_in_silence(kind, fault):
     counts, errors = one_run(kind, fault, 77)
     assert not counts["hurt in silence"] and not counts["exceptions"] and not counts["rejected"]
     assert errors[-1] < errors[0] or counts["warned"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault", "seed"), [("friction", "jitter", 5), ("moved resonance", "jitter", 4)]
+)
+def test_a_shift_in_the_first_trial_is_named_before_it_hurts(kind, fault, seed, monkeypatch):
+    monkeypatch.setattr("mishaps.TRIALS", 2)
+    counts = one_run(kind, fault, seed)[0]
+    assert counts["hurt"] and not counts["hurt in silence"]

@@ -156,7 +156,7 @@ def test_the_margins_with_periods_are_where_the_loop_goes_unstable():
     tracker = dd.Tracker(learnt("integrator"), 25, rate_weight=0.1)
     high = dd.Controller(tracker, periods=[17.3, 60]).margins.gain[1]
     inside, outside = (
-        rippled(dd.Controller(tracker, periods=[17.3, 60]), RIGS["integrator"], share * high, 500)
+        rippled(dd.Controller(tracker, periods=[17.3, 60]), RIGS["integrator"], share * high, 800)
         for share in (0.95, 1.05)
     )
     assert inside < 0.05 and outside > 1
