@@ -29,8 +29,8 @@ from .plant import example_tables, selftest_tables
 from .source import require_name, written
 from .tables import PRECISIONS, Tables
 
-# The default cap is doubled so often at most, while it starves the loop on the learnt plant.
-DOUBLINGS = 4
+# The factors by which the default cap is raised, while it starves the loop on the learnt plant.
+RAISES = (1.5, 2, 2, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +115,10 @@ def export_c(
     try:
         run = run_of(own, made.exported.load(), python.size)
         free = isinstance(own, Parts) and not (cap or own.core.example.budget.iterations)
-        for _ in range(DOUBLINGS * free):
+        for factor in RAISES * free:
             if not starved(python, run):
                 break
-            cap = 2 * made.tables.sizes["MAX_ITERATIONS"]
+            cap = round(factor * made.tables.sizes["MAX_ITERATIONS"])
             made = _Made(own, Path(folder), name, precision, cap)
             run = run_of(own, made.exported.load(), python.size)
     except DataError as error:

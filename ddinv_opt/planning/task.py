@@ -218,9 +218,9 @@ class FeedforwardTask:
                 > np.maximum(moved, model.scaling.y_unit * bool(model.narx))
             ).any():
                 warn(
-                    "The behavior is unstable along this plan, so without feedback the fit's "
-                    "error outgrows the move itself: see y_margin. Follow the reference with a "
-                    "Controller."
+                    f"The behavior is unstable{' or uncertain' * bool(model.narx)} along this "
+                    "plan, so without feedback the fit's error outgrows the move itself: see "
+                    "y_margin. Follow the reference with a Controller."
                 )
         if model.narx is not None:
             return self.learnt.warn_of_extrapolation(plan.u, plan.y, "The plan")
