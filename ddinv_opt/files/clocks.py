@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from ..errors import DataError
 from .aligning import are_one
-from .names import fold, is_time_name
+from .names import fold, is_time_name, without_unit
 from .sampling import sampling_of
 from .table import Table
+
+# A wider table is a matrix, and comparing all its names would take long.
+WIDEST = 500
 
 
 def with_own_clocks(table: Table) -> Table:
@@ -22,7 +24,7 @@ def with_own_clocks(table: Table) -> Table:
     """
     if table.clocks or (table.titled and not table.groups):
         return table
-    owners = _by_struct(table.names) or _by_order(table.names)
+    owners = _by_struct(table.names) or _by_order(table)
     if any(table.has_moments(j) for j in set(owners.values())):
         return table
     try:
@@ -49,16 +51,23 @@ def _by_struct(names: list[str]) -> dict[int, int]:
     }
 
 
-def _by_order(names: list[str]) -> dict[int, int]:
-    """Time columns are named alike, but for a number or the name of the channel after each."""
-    stems = {}
-    for j, (name, after) in enumerate(pairwise(names)):
-        for stem in (
-            re.sub(r"[._ ]?\d+(?=\s*([(\[].*)?$)", "", name),
-            name.replace(after, "").strip("_ -"),
-        ):
-            if is_time_name(stem) and not is_time_name(after):
-                stems[j] = fold(stem)
+def _by_order(table: Table) -> dict[int, int]:
+    """Time columns are named alike, but for a number or for the name of their channel."""
+    names, stems, owners = table.names, {}, {}
+    if len(names) > WIDEST:
+        return {}
+    bare = [fold(without_unit(name)) for name in names]
+    for j, name in enumerate(names):
+        if is_time_name(stem := re.sub(r"[._ ]?\d+(?=\s*([(\[].*)?$)", "", name)):
+            stems[j] = fold(stem)
+        elif bare[j] == bare[0] and bare.count(bare[0]) > 1 and table.rises(j):
+            stems[j] = bare[0]
+        for k, other in enumerate(bare):
+            for stem in {bare[j].removeprefix(other), bare[j].removesuffix(other)} - {bare[j]}:
+                if len(stem) > 1 and is_time_name(stem.strip(".-")) and not is_time_name(other):
+                    stems[j], owners[k] = stem, j
     if len(stems) < 2 or len(set(stems.values())) > 1:
         return {}
-    return {j: max(k for k in stems if k <= j) for j in range(min(stems), len(names))}
+    if not owners and any(j + 1 in stems or j + 1 == len(names) for j in stems):
+        return {}
+    return {j: max(k for k in stems if k <= j) for j in range(min(stems), len(names))} | owners

@@ -121,10 +121,10 @@ class Table:
         # Where date and clock have a column each, the clock tells the samples apart.
         stamped.sort(key=lambda j: -len(set(self.columns[j][:50].tolist())))
         named = [j for j in free if is_time_name(self.names[j]) and not self._is_empty(j)]
-        rising = (j for j in free if has_time_unit(self.names[j]) and self._rises(j))
+        rising = (j for j in free if has_time_unit(self.names[j]) and self.rises(j))
         return next(chain([j for j in named if j not in stamped], stamped, rising), None)
 
-    def _rises(self, index: int) -> bool:
+    def rises(self, index: int) -> bool:
         with contextlib.suppress(DataError):
             values = self.numbers(index)
             steps = np.diff(values[~np.isnan(values)])

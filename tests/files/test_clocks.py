@@ -103,3 +103,15 @@ def test_a_rising_column_in_seconds_is_the_time(tmp_path, name):
     assert (
         len(dd.read_experiment(tmp_path / "log.csv", inputs="u", outputs="y", dt=2 * TICK)) == 600
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [("t1,u,t2,y", [0, 1, 2, 3]), ("y,Time y,u,Time u", [3, 2, 1, 0]), ("X,u,X,y", [0, 1, 2, 3])],
+)
+def test_a_time_column_for_each_channel_is_found(tmp_path, header, order):
+    rows = np.c_[T[:-8], U[:-8], T[8:], Y[8:]][:, order]
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header=header, comments="")
+    with pytest.warns(dd.DdinvWarning, match="trimmed"):
+        found = dd.read_experiment(tmp_path / "log.csv", inputs="u", outputs="y")
+    assert delay_of(found) == pytest.approx(TICK * DELAY)
