@@ -10,25 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_floats, as_positive, as_sample, require_choice
+from ..arrays import Array, as_positive, require_choice
 from ..behavior.behavior import record_of
 from ..errors import DataError, InfeasibleError, SolverError, warn
 from ..feedback.curved import memory_for
 from ..feedback.margins import Margins
 from ..feedback.memory import REMEMBERED, Memory, Progress
-from ..model.bases import GROWING
-from ..model.dynamics import radius
-from ..model.model import TOO_LARGE, Model, require_in_scale
+from ..model.model import TOO_LARGE
 from ..planning.plan import Plan, posed_as
 from ..planning.planner import Planner
 from ..planning.relinearising import Relinearising
 from ..planning.tracker import Tracker, compiled
 from ..problem.bounds import Bounds, Pair
 from ..problem.packing import packed
-from ..tuning.loop import Tuning, linearised_margins, tune, with_periods
-from .failures import fallback, handed_over, require_same_plant, surprise
+from ..tuning.loop import Tuning, checked_periods, linearised_margins, tune, with_periods
+from .failures import fallback, handed_over, require_same_plant, require_stable, surprise
 from .iosystem import make_iosystem
 from .lagged import checked_sample, require_feedthrough_flag
+from .measurements import Measurements
 from .parts import Parts
 from .watch import Watch, start_for
 
@@ -81,7 +80,7 @@ class Controller:
         open_loop: bool = False,
         periods: ArrayLike = (),
     ) -> None:
-        self._open, self._periods = bool(open_loop), _checked_periods(periods)
+        self._open, self._periods = bool(open_loop), checked_periods(periods)
         if open_loop and (offset_free or self._periods):
             raise DataError(
                 "With open_loop nothing is measured, so no disturbance can be estimated. Leave out "
@@ -113,7 +112,7 @@ class Controller:
             require_feedthrough_flag(core.design.model, self._feedthrough)
             curved = core.design.model.narx is not None
             if self._open:
-                _require_stable(core.design.model)
+                require_stable(core.design.model)
             fixed = curved or self._open or core.extras is not None
             tuning = tune(with_periods(core.design, self._periods), *self._settings, fixed)
             if tuning.law.radius > UNSTABLE and not curved:
@@ -130,6 +129,7 @@ class Controller:
             del self._met[next(iter(self._met))]
         self._tuning, self._core, self._memory, self._watch = self._met[tracker]
         self._tracker, self._model, rows = tracker, self._core.design.model, self._core.samples
+        self._measurements = Measurements(self._model, self._memory, self._feedthrough)
         self._steady, self._y_shape = self._tuning.steady, (self._model.p,)
         self._plain, self._correction = not len(self._core.design.known), self._memory.correction
         self._curved = self._core if isinstance(self._core, Relinearising) else None
@@ -260,15 +260,15 @@ class Controller:
             and y.dtype is _FLOAT
             and np.vdot(y, y) < self._largest
         ):
-            y, missing = self._checked_output(y)  # type: ignore[arg-type]
+            y, missing = self._measurements.checked(y)  # type: ignore[arg-type]
         else:
             missing = None
         if applied is not None:
             applied = checked_sample(applied, "applied", self._model.scaling.u_unit)
         progress = self._progress or self._first(y, known)
         if progress.failed is not None:
-            progress = self._after_failure(progress, progress.failed, y, applied)
-        vector = self._measured(progress, y, missing, applied)
+            progress = self._measurements.after_failure(progress, progress.failed, y, applied)
+        vector = self._measurements.measured(progress, y, missing, applied)
         bounds = None
         if not (input_bounds is None and rate_bounds is None and output_bounds is None):
             bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
@@ -324,52 +324,6 @@ class Controller:
         design = self._core.design
         return Progress(self._memory.start(*start_for(design, y, design.known_future(known, 1)[0])))
 
-    def _checked_output(self, y: ArrayLike) -> tuple[Array, Array | None]:
-        sample = as_sample(y, "y", self._model.p, gaps=True)
-        missing = ~np.isfinite(sample)
-        sample[missing] = np.nan
-        require_in_scale(sample, "y", self._model.scaling.y_unit)
-        return sample, missing if missing.any() else None
-
-    def _measured(
-        self, progress: Progress, y: Array, missing: Array | None, applied: Array | None
-    ) -> Array:
-        """Return the memory of this sample. `progress` stays as it is."""
-        memory, vector, fresh = self._memory, progress.vector, progress.fresh
-        if fresh or applied is not None or self._feedthrough:
-            vector = vector.copy()
-        if applied is not None:
-            vector[memory.last_u if fresh else memory.u] = applied
-        if self._feedthrough and fresh:
-            np.copyto(vector[memory.last_y], y, where=np.isfinite(y))
-            return vector
-        if not (fresh or self._feedthrough):
-            vector = memory.advanced(vector)
-        vector[memory.y] = y if missing is None else np.where(missing, memory.expected(vector), y)
-        return memory.advanced(vector) if self._feedthrough else vector
-
-    def _after_failure(
-        self, progress: Progress, failed: Array, y: Array, applied: Array | None
-    ) -> Progress:
-        """Tell a second try at the sample that failed from the sample after it."""
-        memory = self._memory
-        slot = memory.last_y if self._feedthrough else memory.y
-        again = Progress(progress.vector, progress.fresh, progress.ahead)
-        onward = Progress(failed.copy(), False, progress.ahead)
-        onward.vector[memory.u] = failed[memory.last_u]
-        if applied is not None:
-            same = np.array_equal(applied, failed[memory.last_u]) and (y == failed[slot]).all()
-            return again if same else onward
-        if (y == failed[slot]).all():
-            return again
-
-        # The caller has either corrected y or held the input and gone on. The plant tells which.
-        def surprise(option: Progress) -> float:
-            expected = self._measured(option, y * np.nan, np.ones(len(y), bool), None)[slot]
-            return float(np.nansum(((y - expected) / self._model.scaling.y_unit) ** 2))
-
-        return min(onward, again, key=surprise)
-
     def _parameters(
         self,
         vector: Array,
@@ -399,21 +353,6 @@ class Controller:
             wanted, goal = self._steady(ahead, wanted, future, disturbances, bounds)
             correction = np.concatenate((correction, goal))
         return np.concatenate((history, ahead, correction, wanted, future), None)
-
-
-def _checked_periods(given: ArrayLike) -> tuple[float, ...]:
-    periods = as_floats(given, "periods").ravel()
-    if not (np.isfinite(periods) & (periods > 2)).all() or len(set(periods)) < len(periods):
-        raise DataError(f"periods is {given!r}. Give each once, in samples, and longer than 2.")
-    return tuple(periods.tolist())
-
-
-def _require_stable(model: Model) -> None:
-    if model.narx.restart if model.narx else radius(model.dynamics.A) > GROWING:
-        raise DataError(
-            "The plant is unstable, so without feedback it would run away. Leave out open_loop, "
-            "and measure it."
-        )
 
 
 def unattended(controller: Controller) -> Controller:

@@ -10,6 +10,8 @@ from ..arrays import Array, hold
 from ..errors import DataError
 from ..experiment import require_sample_time, unlike_channels
 from ..feedback.memory import REMEMBERED, Memory, Progress
+from ..model.bases import GROWING
+from ..model.dynamics import radius
 from ..model.model import Model
 from ..planning.plan import Plan, Status
 from ..planning.planner import Planner
@@ -55,6 +57,14 @@ def require_same_plant(old: Design, new: Design) -> None:
             "Switch to one with the same channels in the same order."
         )
     require_sample_time(new.dt, old.dt, "The new tracker")
+
+
+def require_stable(model: Model) -> None:
+    if model.narx.restart if model.narx else radius(model.dynamics.A) > GROWING:
+        raise DataError(
+            "The plant is unstable, so without feedback it would run away. Leave out open_loop, "
+            "and measure it."
+        )
 
 
 def handed_over(

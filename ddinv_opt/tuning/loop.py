@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, root
+from ..arrays import Array, as_floats, root
 from ..errors import DataError
 from ..feedback.curved import memory_for
 from ..feedback.margins import Loop, Margins, Observer, Spectrum
@@ -168,6 +169,13 @@ def with_leeway(design: Design) -> Design:
     return replace(
         design, leeway=4 * noise * (steps < np.minimum(HARDLY * steps[-1], noise / (3 * IDLE)))
     )
+
+
+def checked_periods(given: ArrayLike) -> tuple[float, ...]:
+    periods = as_floats(given, "periods").ravel()
+    if not (np.isfinite(periods) & (periods > 2)).all() or len(set(periods)) < len(periods):
+        raise DataError(f"periods is {given!r}. Give each once, in samples, and longer than 2.")
+    return tuple(periods.tolist())
 
 
 def with_periods(design: Design, periods: tuple[float, ...]) -> Design:
