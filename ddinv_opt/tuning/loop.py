@@ -23,7 +23,7 @@ from ..model.dynamics import observer_form, radius
 from ..problem.design import Design
 from ..qp.law import Law, Regulator
 from .suppression import for_steps, room
-from .terminal import HARDLY, with_terminal_cost
+from .terminal import HARDLY, QUICK, SLOW_SHARE, with_terminal_cost
 from .tradeoff import StepTask
 
 # The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
@@ -39,12 +39,6 @@ IDLE = 0.015
 BANDWIDTH_STEP = 1.6
 BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
 EXACT_BANDWIDTH = 0.15
-# With terms, the window is the state, and the estimate only averages what one step misses.
-CURVED_BANDWIDTH = 0.1
-# A slower estimate than this, per rise time of the plant, would let loads through. On a
-# plant that rises within a few samples, an estimate that takes ten is still quick enough.
-SLOWEST = 0.5
-QUICK_ENOUGH = 0.1
 # Factors on the suppression. The first few are for calm. The rest go to margins, and to calm only
 # while the loop still settles within the plant's rise time, as an oversampled one does.
 FACTORS = 3.0 ** np.arange(9)
@@ -76,7 +70,8 @@ def tune(
 ) -> Tuning:
     """Choose what the caller has not. A `fixed` problem cannot take other costs."""
     if design.model.narx is not None and offset_free:
-        bandwidth = bandwidth or CURVED_BANDWIDTH
+        # With terms, the window is the state, and the estimate only averages what one step misses.
+        bandwidth = bandwidth or QUICK
     design = design if fixed else with_leeway(design)
     model, regulator = design.model, Regulator(design)
     ladder = [design.suppression]
@@ -104,7 +99,8 @@ def tune(
     speeds: list[float | None] = [bandwidth]
     if offset_free and bandwidth is None:
         speeds = BANDWIDTHS[(EXACT_BANDWIDTH if model.exact else np.inf) >= BANDWIDTHS].tolist()
-    slowest = min(SLOWEST / (demands.rise + model.delay), QUICK_ENOUGH)
+    # A slow estimate would let loads through.
+    slowest = min(SLOW_SHARE / (demands.rise + model.delay), QUICK)
     tried: list[tuple[float, Tuning]] = []
 
     def attempt(tuning: Tuning, speed: float | None, step: int) -> tuple[float, float]:

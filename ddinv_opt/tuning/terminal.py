@@ -22,10 +22,10 @@ RESPONSE = 100
 # A plan that brakes at the last moment leaves the next one a single feasible point, which round-off
 # can destroy. With each sample this much further inside, in logged spreads, there is room.
 BACKOFF = 1e-8
-# The terminal cost is worth adding once the loop decays at less than this share of the best rate,
-# and more slowly than QUICK per sample.
+# A decay by this share a sample, so in about ten samples, is quick enough on any plant. Short of
+# that, a decay is slow if it has less than SLOW_SHARE of the rate that the plant allows.
+QUICK = 0.1
 SLOW_SHARE = 0.5
-QUICK = 0.9
 # A step response has hardly any effect while it is below this share of its peak.
 HARDLY = 0.15
 # The reference is held for this many of the plant's slowest time constants, within these bounds.
@@ -61,7 +61,7 @@ def with_terminal_cost(design: Design, regulator: Regulator) -> Design:
     input for later.
     """
     own = regulator.law(design).radius
-    if own < QUICK or design.terminal_constraint is not None:
+    if 1 - own > QUICK or design.terminal_constraint is not None:
         return design
     dyn, m = design.model.dynamics, design.model.m
     n, pick = dyn.n + m, np.eye(m)[:, design.chosen]
