@@ -22,8 +22,9 @@ from .task import FeedforwardTask
 SETS = ("input_set", "rate_set", "acceleration_set", "jerk_set", "output_set")
 FIRST_TRY, LONGEST = 32, 200_000
 MOST_FAILURES = 3
-# The tolerance keeps room for this many times the 95% band, since no sample at all may pass it.
-BANDS = 1.5
+# The tolerance keeps room for this many times the 95% band: five deviations. The plan rides the
+# tolerance, no sample at all may pass it, and a fit's errors have heavier tails than normal ones.
+BANDS = 2.5
 # The plan itself gets at least this share of the tolerance.
 LEAST_SHARE = 0.25
 # A pole from this size on lets a wrong held input carry the output away.

@@ -98,6 +98,12 @@ def test_no_input_arrives_sooner_than_the_fastest_move(name):
     assert cp.Problem(cp.Minimize(missed), limits).solve(solver="CLARABEL") > 0.0099
 
 
+def test_a_move_keeps_room_for_five_deviations_of_its_band():
+    plan = dd.fastest_move(noisy("example1", 40), 0.5, tolerance=0.05, **LIMITS)
+    furthest = np.abs(plan.y - 0.5) + 5 / 2 * plan.y_margin
+    assert 0.045 < furthest[plan.arrival :].max() <= 0.05 + 1e-8
+
+
 def test_a_move_says_what_stops_it():
     with pytest.raises(dd.InfeasibleError, match=r"out of reach.*input_set upper"):
         dd.fastest_move(learnt("unstable zero"), 5.0, tolerance=0.01, **LIMITS)
