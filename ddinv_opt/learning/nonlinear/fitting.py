@@ -38,7 +38,7 @@ class FreeRun:
     """A relation with the errors of its free runs. Only the `free` coefficients may change."""
 
     def __init__(self, narx: Narx, free: Array, measured: Array) -> None:
-        self.narx, self._free, self._measured = narx, free, measured
+        self.narx, self.free, self.measured = narx, free, measured
         self._signals = narx.run(measured)
         self._errors = (measured - self._signals)[:, narx.past :, narx.m :]
         self.spread = np.sqrt(np.mean(self._errors**2, axis=(0, 1))) + 1e-12
@@ -52,7 +52,7 @@ class FreeRun:
         )
         lags = narx.past - int(np.argmax(slopes[..., :-1, narx.m :].any(axis=(0, 1, 2, 4))))
         fed = slopes[..., -1 - lags : -1, narx.m :].reshape(count, horizon, p, lags * p)
-        rows, columns = np.nonzero(self._free)
+        rows, columns = np.nonzero(self.free)
         J = np.zeros((count, lags + horizon, p, len(rows)))
         J[:, lags:, rows, np.arange(len(rows))] = narx.regressors(windows)[..., columns]
         for k in range(horizon):
@@ -75,14 +75,14 @@ class FreeRun:
         times = (
             (1 + near) / (1 - near + 2 / white.shape[1]) * max(white[..., 0].size / samples, 1.0)
         )
-        errors = np.zeros((DRAWS, *self._free.shape))
-        errors[:, self._free] = error_steps(self) * SELECTED * np.sqrt(times) / DRAW_STEP
+        errors = np.zeros((DRAWS, *self.free.shape))
+        errors[:, self.free] = error_steps(self) * SELECTED * np.sqrt(times) / DRAW_STEP
         return errors
 
     def stepped(self, step: Array) -> FreeRun:
         coefficients = self.narx.coefficients.copy()
-        coefficients[self._free] += step
-        return FreeRun(replace(self.narx, coefficients=coefficients), self._free, self._measured)
+        coefficients[self.free] += step
+        return FreeRun(replace(self.narx, coefficients=coefficients), self.free, self.measured)
 
 
 def one_step(narx: Narx, free: Array, windows: Array) -> Narx:

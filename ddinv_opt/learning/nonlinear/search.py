@@ -18,6 +18,7 @@ from ..hankel import compress
 from ..judge import USELESS, beats
 from ..runs import Runs
 from .fitting import HORIZONS, FreeRun, diverges, on_free_runs, one_step, stretches
+from .growth import with_best_term
 from .terms import dictionary, keeping, ranked
 
 # The share of the log that the candidates are fitted to, and the parts in which the rest is scored.
@@ -30,6 +31,11 @@ LOST = 0.3
 SAMPLES_EACH = 15
 # Jumps from one logged sample to the held inputs of another, under which the fits are compared.
 HOLDS = 40
+# The most terms that free runs add to those that one step has chosen.
+GROWN = 4
+
+# A candidate's misses on what was held out, its relation, and its free coefficients.
+Tried = tuple[Array, Narx, Array]
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,7 @@ class _Search:
     def best(self, tick: Callable[[float], None]) -> Finding | None:
         """Try each number of lags with the first size, and then the other sizes with the best."""
         effort = self._effort
-        tried: dict[tuple[int, int], tuple[Array, Narx, Array]] = {}
+        tried: dict[tuple[int, int], Tried] = {}
 
         def attempt(lags: int, size: int) -> None:
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -148,7 +154,9 @@ class _Search:
         ]:
             del tried[key]
         misses, narx, free = tried[leader()]
-        theirs = np.vstack([self._misses(None, unseen) for _, unseen in self._splits])
+        if effort.asked:
+            misses, narx, free = self._grown(*leader(), tried[leader()])
+        theirs = self._held_out([None] * len(self._splits))
         if not len(narx.factors) or not (theirs - misses).mean(axis=0).max() > WORTH / 2:
             return None
         # The same fit without terms has seen no more than they have, and may be what gains.
@@ -166,6 +174,24 @@ class _Search:
         gain = float(np.exp((misses - theirs).mean() / 2))
         return Finding(narx, free, self._runs, self._cut, gain, self._horizons[-1])
 
+    def _grown(self, lags: int, size: int, best: Tried) -> Tried:
+        """Add terms by their worth to a free run. Keep those that gain clearly on unseen data."""
+        (misses, narx, free), (every, _, orders) = best, self._orders[lags]
+        terms = np.unique([k for order in orders for k in order[:size]]).astype(int)
+        signals, horizon = self._runs.signals, self._horizons[-1]
+        effort = [horizon], self._effort.samples // self._runs.p, self._effort.steps
+        measured = stretches(signals, narx.past, horizon, effort[1])
+        for _ in range(GROWN):
+            run = FreeRun(on_free_runs(narx, free, signals, *effort), free, measured)
+            if (more := with_best_term(every, terms, run, WORTH / 4)) is None:
+                break
+            narx, free, terms = more
+            fits = [on_free_runs(narx, free, seen, *effort) for seen, _ in self._splits]
+            own = self._held_out(fits)
+            if own.mean() < min(best[0].mean(), misses.mean() - WORTH / 2):
+                best = own, fits[0], free
+        return best
+
     def _odd(self, fits: list[Narx]) -> Array:
         """Say which fits part from the others under long holds, which a fast log does not test."""
         signals, m = np.concatenate(self._runs.signals), self._runs.m
@@ -182,14 +208,15 @@ class _Search:
         apart = np.sqrt(np.mean((y - np.median(y, axis=0)) ** 2, axis=(1, 2, 3)))
         return apart > 2 * np.median(apart)
 
-    def _tried(self, lags: int, size: int) -> tuple[Array, Narx, Array]:
+    def _tried(self, lags: int, size: int) -> Tried:
         """Return the misses on all that was held out, and the first split's fit."""
         fits = [self._fitted(lags, size, seen) for seen, _ in self._splits]
-        misses = [
-            self._misses(fit[0], unseen)
-            for fit, (_, unseen) in zip(fits, self._splits, strict=True)
-        ]
-        return np.vstack(misses), *fits[0]
+        return self._held_out([narx for narx, _ in fits]), *fits[0]
+
+    def _held_out(self, fits: Sequence[Narx | None]) -> Array:
+        """Return the misses of a fit for each split, on what that split holds out."""
+        pairs = zip(fits, self._splits, strict=True)
+        return np.vstack([self._misses(fit, unseen) for fit, (_, unseen) in pairs])
 
     def _fitted(self, lags: int, size: int, seen: list[Array]) -> tuple[Narx, Array]:
         """Return the relation with so many lags and terms per output, and its free coefficients."""
