@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ddinv_opt as dd
-from agreement import FEATURES, Loop, is_stable, plants
+from agreement import FEATURES, NO_CAP, Loop, is_stable, plants
 from building import needs_gcc
 from oracle import exact, moving_start, noisy, optimum, steps, within
 from plants import PLANTS, random_plant
@@ -81,7 +81,7 @@ def test_a_reset_finds_the_same_disturbance(kind, tmp_path):
 
 def test_simulate_takes_it_and_leaves_it_as_it_was(tmp_path):
     source = tank_controller(output_set=dd.Box(-1, 0.3))
-    board = dd.export_c(source, tmp_path).load()
+    board = dd.export_c(source, tmp_path, max_iterations=NO_CAP).load()
     runs = [
         dd.simulate(c, steps(80, 2, hold=30), load=0.2, noise=0.01) for c in (source, board, board)
     ]
