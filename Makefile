@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest test-embedded lint bench bench-peers
+.PHONY: demo test test-sweeps test-lowest test-embedded lint bench bench-peers
 
 demo: .venv/.run
 	$(BIN)/ddinv-opt demo
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+test-sweeps: .venv/.dev
+	$(BIN)/python -m pytest -q -n auto --dist worksteal --sweeps
 
 # Every direct dependency at the lowest version that pyproject.toml allows.
 test-lowest:

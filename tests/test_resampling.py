@@ -23,6 +23,7 @@ def assert_true_step_response(log, lags):
     )
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("hold", [3, 10, 37])
 @pytest.mark.parametrize("lags", PLANTS)
 def test_an_oversampled_log_gives_the_true_plant(lags, hold):

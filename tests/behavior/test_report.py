@@ -15,11 +15,13 @@ def report(u, y):
     return dd.Behavior(dd.Experiment(u, y)).report()
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("key", GOOD)
 def test_good_recordings_are_usable(key):
     assert dd.Behavior(recording(key)).report().usable
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "time", "reason"),
     [

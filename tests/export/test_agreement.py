@@ -30,6 +30,7 @@ def test_the_closed_loop_is_that_of_python(name, feature):
     assert chosen.min() >= -0.9 and chosen.max() <= 1.1
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_first_input_is_the_true_optimum(name, tmp_path):
     plant, behavior = PLANTS[name], exact(name)

@@ -24,6 +24,7 @@ def tanks(**options):
     return dd.Controller(tracker, on_failure="fallback")
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("seed", [1, 4, 13])
 def test_the_default_cap_costs_little(seed, tmp_path):
     source = (loop := rig(seed)).controller()

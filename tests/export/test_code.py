@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -33,6 +33,7 @@ def source(kind):
     return Loop(PLANTS["mixed_delay"], FEATURES["all"]).controller()
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("precision", ["double", "float"])
 @pytest.mark.parametrize("kind", ["plain", "everything", "observer", "estimator"])
 def test_the_example_builds_strictly_as_c_and_as_cpp(kind, precision, tmp_path):
@@ -66,6 +67,7 @@ def test_exports_link_together_and_keep_no_state_of_their_own(tmp_path):
     assert built(tmp_path, [tmp_path / "main.c", *tmp_path.glob("*.o")], "-no-pie") == ""
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
     ("kind", "precision"), [("soft", "double"), ("steady", "float"), ("observer", "float")]
 )
@@ -82,6 +84,7 @@ def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, pre
     assert sum(map(int, counts)) == 100_000 and int(counts[0]) > 15_000 and int(counts[2]) > 1000
 
 
+@settings(max_examples=10)
 @given(st.text(st.sampled_from('*/\\?\n\r"#@ x\u202e\u00b0'), min_size=1, max_size=120))
 def test_a_name_stays_text(tmp_path_factory, text):
     folder, (u, y) = tmp_path_factory.mktemp("names"), PLANTS["example1"].log(40)

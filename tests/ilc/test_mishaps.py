@@ -81,6 +81,7 @@ def test_two_misfits_that_agree_are_a_changed_rig():
     assert np.abs(1.2 * PLANT.run(refiner.best.u)[0] - REFERENCE).max() < 5 * NOISE
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("step", [None, 0.02])
 def test_a_clipping_sensor_does_not_drive_the_output_on(step):
     refiner, lowest = dd.Refiner(noisy("mixed_delay", 50), REFERENCE), 0.0
@@ -92,6 +93,7 @@ def test_a_clipping_sensor_does_not_drive_the_output_on(step):
     assert lowest > (-0.52 if step is None else -0.6)
 
 
+@pytest.mark.sweep
 def test_a_coarse_sensor_is_not_taken_for_a_clipping_one():
     refiner = dd.Refiner(noisy("mixed_delay", 50), REFERENCE)
     for _ in range(8):
@@ -109,6 +111,7 @@ def test_a_refused_call_leaves_the_refiner_as_it_was():
     assert refiner.plan is plan and len(refiner.errors) == 5
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(("kind", "fault"), [(RIGS[4], None), (RIGS[2], "jitter")])
 def test_no_trial_hurts_in_silence(kind, fault):
     counts, errors = one_run(kind, fault, 77)

@@ -25,6 +25,7 @@ def smooth_log(plant, cutoff, seed):
     return dd.Behavior(dd.Experiment(u, y + 0.03 * y.std(0) * random.standard_normal(y.shape)))
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(("cutoff", "widest"), [(0.9, 0.03), (0.06, 0.2)])
 def test_the_band_holds_the_true_output_and_is_no_wider_than_it_must(cutoff, widest):
     plant, inside = PLANTS["flexible_transmission"], []
@@ -61,6 +62,7 @@ def test_a_plan_far_from_the_log_warns_and_trials_mend_it():
     assert refiner.errors.shape == (5, 2) and (refiner.errors[-1] < refiner.errors[0] / 12).all()
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -74,6 +76,7 @@ def test_trials_reach_the_optimum_of_a_changed_plant(name, change):
     assert errors[-1] <= allowed < errors[0]
 
 
+@pytest.mark.sweep
 def test_a_load_that_does_not_repeat_is_not_learnt():
     runs = np.array([on_changed("example1", "random load", 20, seed)[0] for seed in (1, 2)])
     assert runs[:, -10:].mean() < 1.15 * runs[:, 0].mean()

@@ -26,6 +26,7 @@ def step_error(behavior, b, a, rows=600):
     return np.abs(found[:, 0] - true).max() / np.abs(true).max()
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_default_plan_is_right_or_warns(family):
     outcome = replay(rig(family, 101))
@@ -34,6 +35,7 @@ def test_a_default_plan_is_right_or_warns(family):
     assert not outcome.warned or family in ("integrator", "short log", "unstable, feedback")
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("snr_db", [30, None])
 def test_bad_samples_are_named_and_do_no_harm(seed, snr_db):
@@ -77,6 +79,7 @@ def test_a_step_of_load_is_no_outlier():
     assert learn(u, y + (np.arange(1000) > 600)[:, None] * y.std(0)).report().outliers == ()
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(
     ("dead", "poles", "hold", "noise"),
     [
@@ -113,6 +116,7 @@ def under_control(kp, ki, late, moves, seed):
     return u.round(4), (lfilter(b, a, u) + outside).round(4)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("kp", "ki", "late"), [(1, 0.1, 0), (0.3, 0.02, 2), (2, 0, 0), (1, 0, 1)])
 def test_a_log_under_feedback_needs_outside_excitation(kp, ki, late):
     behavior = learn(*under_control(kp, ki, late, 0, late))
@@ -149,6 +153,7 @@ def test_the_summary_agrees_with_itself(method):
     assert fractions == sorted(fractions) and fractions[-1] == 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "least"),
     [

@@ -57,6 +57,7 @@ def test_the_basis_spans_true_trajectories():
     assert np.linalg.matrix_rank(blocks) == plant.n + plant.m * (past + 6)
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("method", ["auto", "causal", "subspace"])
 @pytest.mark.parametrize("name", ["four_tank", "flexible_transmission", "wood_berry"])
 def test_noisy_logs_predict_the_true_plant(name, method):
@@ -88,6 +89,7 @@ def test_a_filtered_log_gives_a_stable_relation():
     assert fit(y, learn(u[:1500], y[:1500]).predict(u)).min() > 85
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["ramp", "walk", "hum"])
 def test_a_disturbance_in_the_log_is_no_mode_of_the_plant(kind, seed):

@@ -93,6 +93,7 @@ def test_reset_in_motion_finds_no_false_disturbance(samples):
     assert controller.plan.u == pytest.approx(tracker.solve(LEVEL, u_past, y_past).u, abs=1e-6)
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("fault", [{"d": 0.2}, {"gain": 1.2}, {"gain": 0.8}])
 @pytest.mark.parametrize("weight", [0.0, 0.01])
 @pytest.mark.parametrize(

@@ -37,15 +37,16 @@ def test_the_radius_is_the_slowest_zero():
     assert estimator.spectral_radius == pytest.approx(np.minimum(abs(zeros), 1 / abs(zeros)).max())
 
 
-def test_100_tall_plants_forget_an_unknown_start():
-    for seed in range(100):
-        m = 1 + seed % 3
-        plant = random_plant(seed, 3 + m + seed % 4, m, m + 1 + seed % 2, direct=seed % 5 == 0)
-        estimator = dd.InputEstimator(dd.Behavior(dd.Experiment(*plant.log(200))))
-        u = plant.log(400, 1)[0]
-        error = errors(estimator, u, plant.run(u, np.full(plant.n, 3.0))[0])
-        assert estimator.spectral_radius < 1, seed
-        assert error[-20:].max() < 1e-6 < error[0], seed
+@pytest.mark.sweep(every=7)
+@pytest.mark.parametrize("seed", range(100))
+def test_tall_plants_forget_an_unknown_start(seed):
+    m = 1 + seed % 3
+    plant = random_plant(seed, 3 + m + seed % 4, m, m + 1 + seed % 2, direct=seed % 5 == 0)
+    estimator = dd.InputEstimator(dd.Behavior(dd.Experiment(*plant.log(200))))
+    u = plant.log(400, 1)[0]
+    error = errors(estimator, u, plant.run(u, np.full(plant.n, 3.0))[0])
+    assert estimator.spectral_radius < 1
+    assert error[-20:].max() < 1e-6 < error[0]
 
 
 @pytest.mark.parametrize("name", ["flexible_transmission", "four_tank"])
@@ -73,6 +74,7 @@ def test_a_zero_on_the_circle_is_exact_with_a_warning():
     assert errors(estimator, *plant.log(300, 1)).max() < 1e-4
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("key", "least"), [("dryer", 55), ("laser", 28), ("cd", 32)])
 def test_recorded_inputs_are_recovered(key, least):
     behavior, log, cut = learnt_on_60_percent(key)

@@ -44,6 +44,7 @@ def test_feedthrough_needs_its_flag_and_costs_one_sample():
     assert np.abs(y - plant.run(command + d - delayed(d, 1))[0]).max() < 1e-7
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("name", "delay"), [("example1", None), ("flexible_transmission", 12)])
 def test_most_of_a_constant_disturbance_is_removed_under_noise(name, delay, seed):

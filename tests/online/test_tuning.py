@@ -13,6 +13,7 @@ from oracle import exact, noisy
 from plants import PLANTS, Plant
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
     ("name", "snr_db"), [("flexible_transmission", 60), ("wood_berry", 40), ("random 45", 40)]
 )
@@ -114,6 +115,7 @@ def test_a_switch_under_load_makes_no_bump(relearnt, feedthrough):
         controller.switch(dd.Tracker(exact("flexible_transmission"), 5))
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("offset_free", [False, True])
 @pytest.mark.parametrize("name", ["four_tank", "flexible_transmission", "wood_berry", "example1"])
 def test_surprise_shows_a_changed_plant(name, offset_free):

@@ -54,6 +54,7 @@ def assert_inputs_within(plan, bounds):
     assert (all_inputs(plan) <= np.minimum(upper, 1)).all()
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("moves", [None, [1, 2, 4, 2]])
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_tracker_gives_the_true_optimum_under_any_bounds(name, moves):
@@ -86,6 +87,7 @@ def test_so_does_feedforward(name, rows, extra):
     assert_inputs_within(plan, bounds)
 
 
+@pytest.mark.sweep
 def test_a_long_plan_prepares_for_a_bound_beyond_its_first_piece():
     rows = 22_500
     upper = np.where(np.arange(rows) < 21_500, np.inf, 0.0)

@@ -62,6 +62,7 @@ def test_a_conflict_names_the_limit():
         tracker.solve(0.0, u, PLANTS["example1"].run(u)[0])
 
 
+@pytest.mark.sweep(every=2)
 @needs_gcc
 @pytest.mark.parametrize("terminal", [None, "steady"])
 def test_a_loop_keeps_the_limits_in_python_and_in_c(terminal, tmp_path):

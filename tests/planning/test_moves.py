@@ -9,6 +9,7 @@ from oracle import SOLVERS, all_inputs, exact, moving_start, noisy, optimum, ste
 from plants import PLANTS
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("moves", "starts"), [(3, [0, 1, 2]), ([1, 2, 4, 1], [0, 1, 3, 7])])
 @pytest.mark.parametrize("name", PLANTS)

@@ -31,6 +31,7 @@ def test_a_short_horizon_brakes_in_time_only_with_it():
     assert y.max() <= 5.05 and y[-1] == pytest.approx(5, abs=1e-6)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("name", ["cart", "afti16"])
 def test_no_reference_makes_a_step_infeasible(name):
     plant, behavior, limit, wall = (

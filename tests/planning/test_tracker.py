@@ -17,6 +17,7 @@ def diamond(m, size):
     return signs * np.linspace(1, 1.5, m), np.full(len(signs), size)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("kind", ["box", "polytope", "rate"])
 @pytest.mark.parametrize("name", PLANTS)
@@ -124,6 +125,7 @@ HARD_DATA = {
 }
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("case", HARD_DATA)
 def test_awkward_logs_still_give_the_optimum(case):
     name, horizon, runs, tolerance = HARD_DATA[case]
