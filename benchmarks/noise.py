@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+import ddinv_opt as dd
 from baselines import deepc, true_mpc
 from loop import Case, Policy, run, table
 from ours import learn, make_tracker, stepping
@@ -59,6 +61,7 @@ def _row(name: str, snr_db: float) -> list[str]:
 
 
 def noise(_options: object) -> None:
+    warnings.simplefilter("ignore", dd.DdinvWarning)
     rows: Iterator[list[str]] = (_row(name, snr) for name in SETTINGS for snr in (40, 20, 10))
     header = ("plant", "noise", "default", "subspace", "tuned DeePC", "default over the best other")
     table(f"Closed-loop cost: median / worst of {SEEDS} seeds", header, rows)
