@@ -1,4 +1,4 @@
-"""Further terms, chosen by what they mend of a free run (Piroddi and Spinelli, 2003).
+"""Further terms, chosen by what they mend of a free run.
 
 One step ahead, sensor noise hides a small term that a free run sums to a large error.
 """
