@@ -10,10 +10,12 @@ static unsigned long withBytes(unsigned long sum, const void *table, size_t coun
     return sum & 0xFFFFFFFFul;
 }
 
-#define SUMMED(table) sum = withBytes(sum, table, sizeof table / sizeof *table, sizeof *table)
+#define SUMMED(table) sum = with(sum, table, sizeof table / sizeof *table, sizeof *table)
 
 unsigned long name_checksum(void)
 {
+    /* Through a volatile pointer, the loop is not copied into flash once for each table. */
+    unsigned long (*volatile with)(unsigned long, const void *, size_t, size_t) = withBytes;
     unsigned long sum = 0;
 /* @summed */
     return sum;
