@@ -17,7 +17,9 @@ from ..online.controller import unattended
 from ..online.filters import Filter
 from ..online.parts import Parts
 from ..online.plants import as_logged
+from ..problem.design import Design
 from .plant import moved_point
+from .tracking import dead_time
 
 # The C differs once it changes the closed-loop cost by this share, or a signal by this share of the
 # steps. Where steps are cut short, the cost may rise by CAPPED_SHARE.
@@ -80,6 +82,11 @@ def starved(python: Recorded, run: Recorded) -> bool:
     return run.short > CUT_SHARE * len(run.u) or (run.short > 0 and not _gaps(python, run)[2])
 
 
+def _drops_felt_limits(design: Design) -> bool:
+    ends = design.terminal_cost is not None or design.terminal_constraint is not None
+    return ends and dead_time(design) > 0
+
+
 def check(
     source: Parts | Filter, python: Recorded, own: Recorded, in_double: Callable[[], Any] | None
 ) -> None:
@@ -103,6 +110,12 @@ def check(
             f"The cap on iterations starves the loop: on the learnt plant, {own.short} of "
             f"{len(own.u)} steps are cut short, which changes {words}. Raise max_iterations, give "
             "moves, or add a rate_weight."
+        )
+    elif isinstance(source, Parts) and _drops_felt_limits(source.core.design):
+        warn(
+            f"The C and Python part ways: on the learnt plant, the C changes {words}. It keeps the "
+            "dead time out of its tables, and so does not limit the inputs after the horizon, on "
+            "which this plan's end depends. Try it with simulate, and lengthen the horizon."
         )
     else:
         warn(

@@ -48,7 +48,7 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
     # The cost of a steady end raises the largest curvature, and leaves the rest as it was.
     flat = max(precision.flat / (1 + design.steady_samples), CURVATURE_FLOOR)
     W, pull, _ = by_eigenvalues(qp, flat)
-    dead = _dead_time(design)
+    dead = dead_time(design)
     gains, origin = _staircase(core, moves, dead, Z @ W, -pull)
     gains[np.linalg.norm(Z, axis=1) < VANISHED] = 0.0
     limits = [_without(limit, dead, core.samples) for limit in design.limits]
@@ -105,7 +105,7 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array) -> None:
     tables.sizes |= {"SIGNALS": len(gains), "ROWS": rows.shape[0], "MOST_GIVING": giving}
 
 
-def _dead_time(design: Design) -> int:
+def dead_time(design: Design) -> int:
     """Return the samples by which every output trails every input, beyond the usual one."""
     dyn = design.model.dynamics
     effects = np.concatenate([[dyn.D], powers(dyn.C, dyn.A, design.model.delay + 1) @ dyn.B])

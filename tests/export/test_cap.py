@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import cont2discrete, lfilter
 
 import ddinv_opt as dd
-from agreement import NO_CAP, delayed
+from agreement import FEATURES, NO_CAP, Loop, delayed
 from building import STRICT, built, needs_gcc, run
 from caps import rig
 from ddinv_opt.export.compiler import find_compiler
@@ -64,6 +64,12 @@ def test_a_motor_that_saturates_for_long_is_solved(precision, tmp_path):
         state = lfilter(b, a, board.step(state[:1], 300.0), zi=state)[1]
         assert board.reason == "optimal"
     assert state[0] == pytest.approx(300, rel=1e-4)
+
+
+def test_an_export_names_the_limits_that_its_delay_line_drops(tmp_path):
+    source = Loop(random_plant(19, 6, 2, 1, direct=True), FEATURES["dead time"]).controller()
+    with pytest.warns(dd.DdinvWarning, match="does not limit the inputs after the horizon"):
+        dd.export_c(source, tmp_path, max_iterations=NO_CAP)
 
 
 def test_dead_time_takes_little_flash_and_changes_no_input(tmp_path):
