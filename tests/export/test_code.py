@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -84,7 +84,6 @@ def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, pre
     assert sum(map(int, counts)) == 100_000 and int(counts[0]) > 15_000 and int(counts[2]) > 1000
 
 
-@settings(max_examples=10)
 @given(st.text(st.sampled_from('*/\\?\n\r"#@ x\u202e\u00b0'), min_size=1, max_size=120))
 def test_a_name_stays_text(tmp_path_factory, text):
     folder, (u, y) = tmp_path_factory.mktemp("names"), PLANTS["example1"].log(40)
