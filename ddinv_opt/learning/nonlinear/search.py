@@ -175,7 +175,10 @@ class _Search:
         return Finding(narx, free, self._runs, self._cut, gain, self._horizons[-1])
 
     def _grown(self, lags: int, size: int, best: Tried) -> Tried:
-        """Add terms by their worth to a free run. Keep those that gain clearly on unseen data."""
+        """Add terms by their worth to a free run over the whole log.
+
+        They are kept if, fitted again without the part that is held out, they gain clearly on it.
+        """
         (misses, narx, free), (every, _, orders) = best, self._orders[lags]
         terms = np.unique([k for order in orders for k in order[:size]]).astype(int)
         signals, horizon = self._runs.signals, self._horizons[-1]
