@@ -306,7 +306,7 @@ class Behavior:
         self._model.require_linear("as_statespace")
         control, dyn, scaling = (
             python_control("as_statespace"),
-            self._model.dynamics,
+            self._model.nominal,
             self._model.scaling,
         )
         # States that only the noise drives are no part of the plant.

@@ -15,9 +15,9 @@ from ..files.saved import Saved
 from ..learning.batches import learn_batches
 from ..learning.gaps import has_gaps, learn_with_gaps
 from ..learning.learn import Learnt, learn
-from ..learning.leftover import left_out
 from ..learning.nonlinear.contest import with_nonlinear_part
 from ..learning.nonlinear.search import gain_by_terms
+from ..learning.residuals import left_out
 from ..learning.richness import logged_range
 from ..learning.survey import Choices
 from ..model.uncertainty import Uncertainty

@@ -210,7 +210,7 @@ def make_report(record: Record) -> Report:
         offset=bool(model.offset),
         operating_input=point[: model.m],
         operating_output=point[model.m :],
-        noise=np.sqrt(np.diag(model.dynamics.noise)) * model.scaling.y_unit,
+        noise=np.sqrt(np.diag(model.nominal.noise)) * model.scaling.y_unit,
         fit=None if held is None else np.array(record.saved.fit_as_given or held.fit),
         outliers=record.outliers,
         candidate=model.method,
@@ -261,7 +261,7 @@ def _oversampling(record: Record) -> str:
     factor = int(min(WANTED_BAND / fastest, samples / LEAST_RESAMPLED))
     if (
         factor < 4
-        or radius(record.model.dynamics.A) > 0.9999
+        or radius(record.model.nominal.A) > 0.9999
         or record.verdict.reasons
         or record.model.batch
     ):
@@ -299,10 +299,10 @@ def draw_report(report: Report, live: bool = False) -> Figure:
         rank=model.m * (model.past + 1) + model.order + model.offset,
         order=model.order,
         zeros=report.zeros,
-        poles=np.linalg.eigvals(model.dynamics.A),
+        poles=np.linalg.eigvals(model.nominal.A),
         steps=_step_responses(model, report.samples),
         omega=omega,
-        response=model.dynamics.response(np.exp(1j * omega)) * units,
+        response=model.nominal.response(np.exp(1j * omega)) * units,
         band=band * units,
         measured=report._response,
         power=(doubt.omega[1:], doubt.power[1:]),
@@ -312,9 +312,9 @@ def draw_report(report: Report, live: bool = False) -> Figure:
 
 
 def _step_responses(model: Model, samples: int) -> Array:
-    slowest = abs(np.log(max(radius(model.dynamics.A), 1e-3)))
+    slowest = abs(np.log(max(radius(model.nominal.A), 1e-3)))
     count = model.delay + int(np.clip(4 / max(slowest, 1e-9), *STEP_SAMPLES))
-    responses = np.cumsum(model.dynamics.markov(min(count, max(samples, 20))), axis=0)
+    responses = np.cumsum(model.nominal.markov(min(count, max(samples, 20))), axis=0)
     moving = (
         np.abs(responses - responses[-1])
         > SETTLED * np.abs(responses).max(axis=(0, 2), keepdims=True)

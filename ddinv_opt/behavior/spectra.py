@@ -19,7 +19,7 @@ LONGEST_SEGMENT, MOST_SAMPLES = 4096, 200_000
 
 def fine_grid(model: Model, lowest: float) -> Array:
     """Return frequencies in rad/sample that resolve every resonance and notch."""
-    roots = np.append(np.linalg.eigvals(model.dynamics.A), model.zeros)
+    roots = np.append(np.linalg.eigvals(model.nominal.A), model.zeros)
     sharp = roots[(np.abs(1 - np.abs(roots)) < 0.1) & (roots.imag > 0)]
     widths = np.maximum(np.abs(1 - np.abs(sharp)), 1e-6)
     near = np.angle(sharp) + np.outer(np.sinh(np.linspace(-3, 3, NEAR)), widths)

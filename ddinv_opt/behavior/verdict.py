@@ -95,7 +95,7 @@ def _ran_away(experiments: Sequence[Experiment], model: Model) -> bool:
     y = max(experiments, key=len).y
     early, late = y[: len(y) // 4], y[-max(len(y) // 20, 1) :]
     gone = np.abs(late - early.mean(axis=0)).min(axis=0) > 10 * np.ptp(early, axis=0)
-    return bool(gone.any()) or radius(model.dynamics.A) > GROWING or choose_scaling(experiments)[1]
+    return bool(gone.any()) or radius(model.nominal.A) > GROWING or choose_scaling(experiments)[1]
 
 
 def _on_the_fit(
@@ -104,7 +104,7 @@ def _on_the_fit(
     if model.doubts and model.batch:
         return Verdict(model.doubts, "Log batches from one start, with recipes that differ.")
     if model.doubts:
-        return Verdict(model.doubts, feedback.REMEDY if model.hidden else richness.REMEDY)
+        return Verdict(model.doubts, feedback.REMEDY if model.masked else richness.REMEDY)
     reasons, advice = [], "Plan from it, and stay near the logged range."
     if model.exact:
         return Verdict((), advice)

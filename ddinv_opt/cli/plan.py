@@ -104,7 +104,7 @@ def deliver(
 
 def _warn_if_wide(found: Plan) -> None:
     (design, bounds), margin = posed_as(found), found.y_margin
-    if design.uncertainty is None or design.model.hidden:
+    if design.uncertainty is None or design.model.masked:
         return
     emphasis, (u_past, y_past) = design.emphasis, design.model.split(found._history)
     moved = tracking_rms(found.reference - y_past[-1], emphasis)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..behavior.behavior import Behavior, model_of
-from ..online.filters import Filter
+from ..online.linear_filter import Filter
 from ..online.parts import Parts
 from ..problem.design import Design
 from ..problem.terms import Limit

@@ -14,7 +14,7 @@ from ..behavior.behavior import record_of
 from ..errors import warn
 from ..model.dynamics import radius
 from ..online.controller import unattended
-from ..online.filters import Filter
+from ..online.linear_filter import Filter
 from ..online.parts import Parts
 from ..online.plants import as_logged
 from ..online.watch import ON_LIMIT
@@ -171,7 +171,7 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
         busy = step >= PLAIN_STEPS and isinstance(source, Parts)
         load = (
             busy
-            * (radius(model.dynamics.A) <= 1)
+            * (radius(model.nominal.A) <= 1)
             * LOAD
             * reach
             * scaling.u_unit

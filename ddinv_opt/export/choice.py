@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import DataError, warn
 from ..online.controller import unattended
-from ..online.filters import Filter
+from ..online.linear_filter import Filter
 from ..online.parts import Parts
 from .check import Recorded, agrees, drops_felt_limits, recorded, run_of, starved
 from .compiler import find_compiler

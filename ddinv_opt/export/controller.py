@@ -10,7 +10,7 @@ from ..errors import DataError
 from ..feedback.memory import Memory
 from ..feedback.offsets import STILL_INPUT
 from ..model.model import Model
-from ..online.filters import affine
+from ..online.linear_filter import affine
 from ..online.parts import Parts
 from ..online.watch import rest_tolerance
 from ..problem.bounds import INPUT, OUTPUT, RATE
@@ -93,7 +93,7 @@ def from_c(model: Model, memory: Memory) -> Array:
     scaling = model.scaling
 
     def spread(u: Array, y: Array, rest: float) -> Array:
-        hidden = np.full(memory.hidden.stop - memory.hidden.start, rest)
+        hidden = np.full(memory.latent.stop - memory.latent.start, rest)
         signals = np.concatenate([np.tile(u, model.past), np.tile(y, model.past), hidden, y, u])
         return np.pad(signals, (0, memory.size - 1 - len(signals)), constant_values=rest)
 
@@ -153,7 +153,7 @@ def _add_filter(tables: Tables, parts: Parts, lift: Array) -> None:
 
 
 def _add_progress(tables: Tables, parts: Parts, lift: Array) -> None:
-    design, progress, hidden = parts.core.design, parts.progress, parts.memory.hidden
+    design, progress, hidden = parts.core.design, parts.progress, parts.memory.latent
     model, scaling = design.model, design.model.scaling
     tables.say("The controller as it stood, and how far from rest a first measurement may be.")
     tables.reals(restTolerance=rest_tolerance(design))

@@ -7,12 +7,12 @@ from typing import Any
 
 from ..arrays import Array
 from ..behavior.behavior import record_of
-from ..online.filters import Filter
+from ..online.linear_filter import Filter
 from ..online.parts import Parts
 from .about import about_controller, about_filter, about_form
 from .controller import controller_tables
 from .effort import worst_operations
-from .filters import filter_tables
+from .filter_tables import filter_tables
 from .footprint import flash_bytes, ram_bytes, stack_bytes
 from .form import Form
 from .loaded import Code, loaded

@@ -13,7 +13,7 @@ from ..atomic import PathLike, write_files
 from ..errors import DataError, warn
 from ..online.controller import Controller, parts_of
 from ..online.estimator import InputEstimator
-from ..online.filters import Filter
+from ..online.linear_filter import Filter
 from ..online.observer import DisturbanceObserver
 from ..online.parts import Parts
 from .check import check, recorded, run_of

@@ -18,8 +18,8 @@ from ..arrays import Array, as_sample, as_trajectory, hold
 from ..behavior.behavior import model_of
 from ..feedback.memory import Progress
 from ..model.model import Model
-from ..online.filters import Filter
 from ..online.health import Health
+from ..online.linear_filter import Filter
 from ..online.parts import Parts, Portable
 from ..planning.plan import Status
 from ..problem.bounds import OUTPUT, Pair

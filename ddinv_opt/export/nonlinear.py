@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..arrays import Array, root
 from ..behavior.behavior import record_of
 from ..errors import DataError
-from ..feedback.filters import StepErrorFilter
+from ..feedback.kalman import StepErrorFilter
 from ..model.narx import Narx
 from ..model.shapes import REACH
 from ..online.parts import Parts
@@ -74,7 +74,7 @@ def _add_recursion(tables: Tables, narx: Narx) -> None:
     feeding = (weights != 0) @ uses > 0
     tables.say("The recursion: [row, arguments] by the window, and the row by the terms.")
     tables.define("MATH(name)", "name##f" if tables.precision.name == "float" else "name")
-    tables.counts(LAGS=narx.past, HIDDEN=narx.hidden, ARGUMENTS=len(narx.kinds))
+    tables.counts(LAGS=narx.past, HIDDEN=narx.latent, ARGUMENTS=len(narx.kinds))
     tables.counts(GROWS=narx.restart is not None, SHAPED=np.count_nonzero(narx.kinds))
     tables.numbers(REACH=REACH)
     tables.sparse(byWindow=sp.csr_array(linear[:, 1:]), byTerm=sp.csr_array(weights))

@@ -165,7 +165,7 @@ def example_tables(model: Model, precision: Precision, chosen: Array | None) -> 
     """Return the example's plant and its step: of the reference if some inputs are `chosen`."""
     tables, scaling = Tables(precision), model.scaling
     u, y = np.split(model.operating_point, [model.m])
-    dyn = model.dynamics if model.batch else model.tangent_at(model.held(u, y)).dynamics
+    dyn = model.nominal if model.batch else model.tangent_at(model.held(u, y)).nominal
     moved = moved_point(
         model, np.arange(model.m) if chosen is None else chosen, np.full(1, EXAMPLE_STEP)
     )

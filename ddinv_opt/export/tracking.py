@@ -110,7 +110,7 @@ def dead_time(design: Design, short: float = SHORT) -> int:
 
     It is 0 for a dead time below the share `short` of the plan.
     """
-    dyn = design.model.dynamics
+    dyn = design.model.nominal
     effects = np.concatenate([[dyn.D], powers(dyn.C, dyn.A, design.model.delay + 1) @ dyn.B])
     sizes = np.abs(effects[:, :, design.chosen]).max(axis=(1, 2))
     dead = min(int(np.argmax(sizes > VANISHED * sizes.max())), design.model.delay) - 1

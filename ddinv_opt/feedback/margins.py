@@ -47,7 +47,7 @@ class Spectrum:
     """The plant's response on a grid that is fine enough for its dead time and its resonances."""
 
     def __init__(self, model: Model, density: int) -> None:
-        poles = np.linalg.eigvals(model.dynamics.A)
+        poles = np.linalg.eigvals(model.nominal.A)
         sharp = poles[(np.abs(poles) > 0.9) & (poles.imag > 0)]
         near = np.angle(sharp) + np.outer(
             np.linspace(-4, 4, 9 * density), np.abs(1 - np.abs(sharp))
@@ -61,7 +61,7 @@ class Spectrum:
             np.concatenate([slow, even, near, notches], None).clip(LOWEST_FREQUENCY, np.pi)
         )
         self.points = OUTSIDE * np.exp(1j * self.omega)
-        self.model, self.plant = model, model.dynamics.response(self.points)
+        self.model, self.plant = model, model.nominal.response(self.points)
 
 
 class Observer:

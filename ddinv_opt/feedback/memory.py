@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import REMOVE, Array, as_signal
 from ..problem.design import Design
-from .filters import SteadyFilter, filter_for
+from .kalman import SteadyFilter, filter_for
 from .slots import LONGEST_START, Slots
 
 
@@ -45,7 +45,7 @@ class Memory(Slots):
         self.filter = filter_for(model, design.chosen, bandwidth, feedthrough, open_loop, recovery)
         super().__init__(model, self.filter.states)
         self.expected, self._next_estimate = self.filter.expected, self.filter.next_estimate
-        self._next_hidden = self.filter.next_hidden
+        self._next_latent = self.filter.next_latent
 
     @property
     def matrices(self) -> SteadyFilter:
@@ -80,8 +80,8 @@ class Memory(Slots):
         later = vector.take(self.older)
         if self._next_estimate is not None:
             later[self.estimate] = self._next_estimate(vector)
-        if self._next_hidden is not None:
-            later[self.hidden] = self._next_hidden(vector)
+        if self._next_latent is not None:
+            later[self.latent] = self._next_latent(vector)
         return later
 
     def after(self, signals: Array) -> Array:

@@ -43,7 +43,7 @@ class Offsets:
     @classmethod
     def of(cls, model: Model, bandwidth: float, chosen: Array) -> Offsets:
         """Design an estimate that follows a disturbance up to `bandwidth`, in rad/sample."""
-        dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
+        dyn, m, p, n = model.nominal, model.m, model.p, model.nominal.n
         unexplained = np.linalg.svd(np.vstack([dyn.A - np.eye(n), dyn.C]))[0][:, n:]
         left, values, right = np.linalg.svd(unexplained.T @ np.vstack([dyn.B, dyn.D]))
         rank = int(np.sum(values > WEAK * max(values[0], WEAK)))
@@ -78,7 +78,7 @@ class Offsets:
         the sensors' up to `recovery` rad/sample, brings back those of state feedback (loop transfer
         recovery; Doyle and Stein, 1979).
         """
-        dyn, spread = model.dynamics, noise_root(model)
+        dyn, spread = model.nominal, noise_root(model)
         if recovery:
             size, R = np.abs(spread).max() ** 2, spread @ spread.T
             made_up = _wander(dyn, spread, 1.0, recovery * np.array([0.7, 1.0, 1.4]))
@@ -88,7 +88,7 @@ class Offsets:
 
     def _with_ripple(self, bandwidth: float, chosen: Array) -> Offsets:
         """Add each period's states. A sine is followed more slowly the nearer it is to another."""
-        model, own, plant = self.model, self.dynamics, self.model.dynamics
+        model, own, plant = self.model, self.dynamics, self.model.nominal
         omega, spread, rank = (
             2 * np.pi / np.array(model.periods),
             noise_root(model),
@@ -148,7 +148,7 @@ class Offsets:
             noise_root(self.model),
         )
         # With the plant's own gain the disturbances stay constant, so least squares finds them.
-        fixed = replace(dyn, K=np.pad(model.dynamics.K, ((0, p), (0, 0)))).predictor()
+        fixed = replace(dyn, K=np.pad(model.nominal.K, ((0, p), (0, 0)))).predictor()
         state, errors = np.zeros(dyn.n), np.empty_like(y)
         for k, (u_k, y_k) in enumerate(zip(u, y, strict=True)):
             errors[k] = y_k - fixed.C @ state - fixed.D @ u_k - fixed.d
@@ -167,7 +167,7 @@ class Unmeasured(Offsets):
 
     @classmethod
     def running(cls, model: Model) -> Unmeasured:
-        dyn = model.dynamics
+        dyn = model.nominal
         return cls(model, replace(dyn, K=0 * dyn.K), np.zeros((dyn.m + dyn.p, 0)), np.zeros((0, 0)))
 
     def after_still(self, u: Array, y: Array) -> Array:

@@ -24,7 +24,7 @@ class Slots:
         middle, end = 1 + past * m, 1 + past * (m + p)
         now = model.history_size
         self.history, self.y, self.u = slice(now), slice(now, now + p), slice(now + p, now + p + m)
-        self.hidden = slice(end, now)
+        self.latent = slice(end, now)
         self.last_u, self.last_y = slice(middle - m, middle), slice(end - p, end)
         self.estimate = slice(self.u.stop, self.u.stop + states)
         self.size = self.estimate.stop

@@ -29,7 +29,7 @@ class SteadyInput:
 
     def __init__(self, design: Design) -> None:
         model, weights, factor = design.model, design.weights, design.terminal_cost
-        dyn, m, p, n = model.dynamics, model.m, model.p, model.dynamics.n
+        dyn, m, p, n = model.nominal, model.m, model.p, model.nominal.n
         self._scaling = model.scaling
         sizes = [p, m, len(design.known), m, p, 1]
         reference, wanted, known, on_u, on_y, one = np.split(

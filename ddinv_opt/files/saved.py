@@ -62,7 +62,6 @@ _FACTS = {
     "offset": bool,
     "method": str,
     "doubts": tuple,
-    "hidden": bool,
 }
 _NEWER = {"known": tuple, "measured": tuple, "batch": int, "batch_start": tuple}
 # Files without the fact `hidden` have these words in one of their doubts instead.
@@ -95,7 +94,7 @@ def _version(model: Model) -> int:
     if (
         model.known
         or model.measured
-        or (narx and (narx.hidden or narx.kinds.max(initial=0) > SIZE))
+        or (narx and (narx.latent or narx.kinds.max(initial=0) > SIZE))
     ):
         return 3
     return 1 if narx is None else 2
@@ -107,6 +106,7 @@ def saver(saved: Saved) -> Writer:
     first = experiments[0]
     facts = {name: kind(getattr(model, name)) for name, kind in _FACTS.items()}
     facts.update(
+        hidden=bool(model.masked),
         choices={name: getattr(saved.choices, name) for name in _CHOICES},
         outliers=saved.outliers,
         scores=saved.scores,
@@ -118,7 +118,7 @@ def saver(saved: Saved) -> Writer:
     if model.narx is not None:
         arrays |= {f"terms_{name}": getattr(model.narx, name) for name in _NARX}
         facts.update(terms=model.narx.names, terms_restart=model.narx.restart)
-        if model.narx.hidden:
+        if model.narx.latent:
             arrays["terms_gain"], facts["terms_settling"] = model.narx.gain, model.narx.settling
     if version > 2:
         facts.update({name: getattr(model, name) for name in _NEWER})
@@ -132,7 +132,7 @@ def saver(saved: Saved) -> Writer:
         arrays["held"] = np.array(saved.held[:2])
         facts["restart"] = saved.held[2] if saved.held else None
     arrays["facts"] = json.dumps(facts)
-    for owner, shapes in ((model.dynamics, _RELATION), (model.scaling, _SCALING), (model, _MODEL)):
+    for owner, shapes in ((model.nominal, _RELATION), (model.scaling, _SCALING), (model, _MODEL)):
         arrays.update({name: getattr(owner, name) for name in shapes})
     arrays["lengths"] = [len(item) for item in experiments]
     arrays["log_u"] = np.concatenate([item.u for item in experiments])
@@ -182,10 +182,11 @@ def _contents(arrays: dict[str, Array]) -> Saved:
         ):
             raise ValueError(f"{name} is malformed")
     model = Model(
-        dynamics=Dynamics(**{name: arrays[name] for name in _RELATION}),
+        nominal=Dynamics(**{name: arrays[name] for name in _RELATION}),
         scaling=Scaling(arrays["center"], arrays["unit"], m),
         **{name: arrays[name] for name in _MODEL},  # type: ignore[arg-type]
         **{name: kind(facts[name]) for name, kind in _FACTS.items()},
+        masked=bool(facts["hidden"]),
         **{name: kind(facts[name]) for name, kind in _NEWER.items() if arrays[MARKER] > 2},
         narx=_narx(arrays, facts, m, p) if any(n.startswith("terms_") for n in arrays) else None,
     )
@@ -220,7 +221,7 @@ def _contents(arrays: dict[str, Array]) -> Saved:
 
 def _require_consistent(model: Model, arrays: dict[str, Array], facts: dict[str, Any]) -> None:
     """Raise if the parts of a file contradict each other, or its version."""
-    m, p, lengths, noise = model.m, model.p, arrays["lengths"], model.dynamics.noise
+    m, p, lengths, noise = model.m, model.p, arrays["lengths"], model.nominal.noise
     gaps = arrays.get("log_gaps")
     holds = {
         "version": _version(model) == arrays[MARKER] and ("terms" in facts) == bool(model.narx),
@@ -257,7 +258,7 @@ def _narx(arrays: dict[str, Array], facts: dict[str, Any], m: int, p: int) -> Na
     narx.slopes(np.zeros((1, (narx.past + 1) * (m + narx.size))))
     if (
         narx.p != p
-        or (narx.hidden and narx.gain.shape != (narx.hidden, p))
+        or (narx.latent and narx.gain.shape != (narx.latent, p))
         or not (1 <= narx.past <= facts["past"] and 0 <= narx.settling <= 1e5)
         or not narx.low.shape == narx.high.shape == narx.kinds.shape == (len(narx.arguments),)
         or not ((narx.low <= narx.high).all() and (np.diff(narx.kinds) >= 0).all())

@@ -17,8 +17,8 @@ from ..model.model import require_in_scale
 from ..planning.plan import Plan
 from ..planning.task import FeedforwardTask
 from ..problem.emphasis import tracking_rms, where_it_counts
-from .carrying import carried_over
 from .recordings import Recording, checked
+from .retraining import carried_over
 from .update import Learner
 
 if TYPE_CHECKING:

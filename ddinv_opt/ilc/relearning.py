@@ -76,7 +76,7 @@ def relearnt(record: Record, current: Dynamics, trials: Trials, noise: Array) ->
         with np.errstate(all="ignore"):
             return unlikeliness(trials.y - trials.effects(option[0]), noise) + option[1]
 
-    first = response_of(record.model.dynamics)
+    first = response_of(record.model.nominal)
     options = [(current, 0.0), (first, 0.0)]
     options += [(_with_gains(one, trials), CHANGE_PRICE) for one in (current, first)]
     best = min(options, key=score)
@@ -140,8 +140,8 @@ def _afresh(record: Record, trials: Trials) -> Iterator[tuple[Dynamics, float]]:
     for data in options:
         with contextlib.suppress(DataError):
             found = quick_model(data, choices)
-            dyn, units = response_of(found.dynamics), found.scaling
-            if radius(dyn.A) <= max(radius(model.dynamics.A), 1.0) + 1e-4:
+            dyn, units = response_of(found.nominal), found.scaling
+            if radius(dyn.A) <= max(radius(model.nominal.A), 1.0) + 1e-4:
                 to_y = units.y_unit[:, None]
                 dyn = replace(
                     dyn, B=dyn.B / units.u_unit, C=to_y * dyn.C, D=to_y * dyn.D / units.u_unit

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, hold
 from ..errors import SolverError, warn
 from ..model.dynamics import Dynamics
-from ..model.plant import Course, LinearPlant
+from ..model.plant import LinearPlant, Prediction
 from ..model.uncertainty import WIDTH
 from ..planning.plan import Plan
 from ..planning.task import FeedforwardTask
@@ -76,7 +76,7 @@ class Learner:
 
     def first(self, plan: Plan) -> Lessons:
         """Return the lessons before any trial."""
-        dyn = self.task.design.model.dynamics
+        dyn = self.task.design.model.nominal
         trials = Trials(
             np.zeros((0, self.rows, dyn.m)),
             np.zeros((0, self.rows, dyn.p)),
@@ -130,7 +130,7 @@ class Learner:
         """Return the lessons after one more trial."""
         model, free = self.task.design.model, self._free[: self.rows]
         trials = old.trials.adding(u - self._last, y - free)
-        noise = _noise(trials.y - self._effects(trials, old.response), model.dynamics.noise)
+        noise = _noise(trials.y - self._effects(trials, old.response), model.nominal.noise)
         known = replace(old, trials=trials, noise=noise, misses=(*old.misses, expected.miss(y)))
         known = replace(
             known, planned=(*old.planned, model.scaling.scale_u(old.plan.u) - self._last)
@@ -141,7 +141,7 @@ class Learner:
             if self._relearns and not old.looped
             else []
         )
-        for response in (*again, model.dynamics):
+        for response in (*again, model.nominal):
             same = response.n == old.response.n and np.array_equal(response.A, old.response.A)
             lessons = replace(known, response=response_of(response), least=old.least * same)
             effects = self._effects(trials, lessons.response)
@@ -157,17 +157,17 @@ class Learner:
         """Return what each trial's inputs add to the outputs: by the terms, if there are any."""
         if self._relearns:
             return trials.effects(response)
-        course = self._banded.courses[0]
-        runs = [course.outputs(course.run(u + self._last)) for u in trials.u]
+        prediction = self._banded.predictions[0]
+        runs = [prediction.outputs(prediction.run(u + self._last)) for u in trials.u]
         return np.array(runs) - self._free[: self.rows]
 
-    def _course(self, response: Dynamics, bias: Array) -> Course:
+    def _prediction(self, response: Dynamics, bias: Array) -> Prediction:
         """Return the plant whose outputs are `bias` plus the effects of its inputs."""
-        course = self._banded.courses[0]
+        prediction = self._banded.predictions[0]
         if not self._relearns:
-            return replace(course, bias=bias - self._free)
+            return replace(prediction, bias=bias - self._free)
         plant, state = LinearPlant(response, np.zeros((response.n, 0))), np.zeros(response.n)
-        return replace(course, plant=plant, state=state, bias=bias, u_shift=-self._last)
+        return replace(prediction, plant=plant, state=state, bias=bias, u_shift=-self._last)
 
     def _cost(self, u: Array, y: Array) -> float:
         values = {**self._banded.targets, "u": u, "y": y, "u_past": self._banded.u_past}
@@ -229,10 +229,10 @@ class Learner:
         wanted = (aim[: self.rows] - reached) * counts
         step = trusted(wanted, trials.y - effects, effects, lessons.noise)
         aim[: self.rows] = reached + step / (1 + caution)
-        course = self._course(response, bias)
+        prediction = self._prediction(response, bias)
         if samples > design.shown:
             # The hidden samples were never measured, so they only take the last step too.
-            later = course.outputs(course.run(base + self._last))[design.shown :]
+            later = prediction.outputs(prediction.run(base + self._last))[design.shown :]
             ending = (step * counts)[-NEIGHBOURS:].sum(axis=0)
             ending /= np.maximum(counts[-NEIGHBOURS:].sum(axis=0), 1)
             aim[design.shown :] = later + ending / (1 + caution)
@@ -251,7 +251,7 @@ class Learner:
         prices = {term.price: banded.targets[term.price] / (1 + caution) for term in design.prices}
         banded = replace(
             banded,
-            courses=(course,),
+            predictions=(prediction,),
             targets=banded.targets
             | prices
             | {
@@ -282,11 +282,11 @@ class Learner:
         weight = step_weight(
             design, lessons.response, error, lessons.caution, base, base, lessons.noise
         )
-        course = self._course(lessons.response, self._free)
-        rows = course.run(base + self._last)
+        prediction = self._prediction(lessons.response, self._free)
+        rows = prediction.run(base + self._last)
         if design.periodic and self._relearns:
             rows = replace(trials, u=base[None]).effects(lessons.response)[0]
-        course = replace(course, bias=course.bias + reached - course.outputs(rows))
+        prediction = replace(prediction, bias=prediction.bias + reached - prediction.outputs(rows))
         aim = reached + hold(error, design.samples) / (1 + lessons.caution)
         u = Signal("u", design.model.m)
         more = ((difference(u) - "moves", design.suppression), (u - "base", weight))
@@ -296,7 +296,9 @@ class Learner:
         band = _Band(
             replace(design, uncertainty=None), base + self._last, np.mean(error**2, axis=0)
         )
-        return self.task.plan_on(replace(banded, courses=(course,), targets=targets), posed, band)
+        return self.task.plan_on(
+            replace(banded, predictions=(prediction,), targets=targets), posed, band
+        )
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def assemble(fit: Fit, runs: Runs, delay: int | None, doubts: Sequence[str]) -> 
         errors = [(draw.markov(count) - markov) / DRAW_STEP for draw in fit.draws]
     moves = np.concatenate([np.diff(signal[:, : runs.m], axis=0) for signal in runs.signals])
     return Model(
-        dynamics=dynamics,
+        nominal=dynamics,
         scaling=runs.scaling,
         origin=fit.origin,
         span=fit.span,
@@ -56,4 +56,4 @@ def for_prediction(model: Model, fit: Fit) -> Model:
     """Return `model` with the relation and the window of another fit. It serves to predict."""
     dynamics = fit.relation.realised()
     state = estimate_state(dynamics, fit.past).state
-    return replace(model, dynamics=dynamics, state=state, origin=fit.origin, span=fit.span)
+    return replace(model, nominal=dynamics, state=state, origin=fit.origin, span=fit.span)

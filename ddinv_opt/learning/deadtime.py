@@ -12,8 +12,8 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array
-from .filters import filtered
 from .hankel import compress
+from .recursions import filtered
 from .runs import Runs
 
 MAX_PAST = 500

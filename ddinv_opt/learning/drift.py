@@ -17,10 +17,10 @@ from ..model.delays import Delayed
 from ..model.dynamics import Dynamics, radius, with_stable_predictor
 from ..model.fit import DRAW_STEP
 from ..model.structure import SIGNIFICANT
-from .filters import slowest_fade
 from .integrators import barely_unstable, integrating, projector
 from .log import Log
 from .proposal import Effort, Proposal
+from .recursions import slowest_fade
 
 SLOW = 0.99
 # Cutting such a mode off from the inputs may change this many samples of the step response by

@@ -206,7 +206,7 @@ def _by_likelihood(
         model = _model(fit, shifts, like, choices, share)
     doubts = facts.feedback.doubts or weaknesses(filled, facts.centered.whole, choices.known)
     model = replace(
-        model, doubts=tuple(doubts), hidden=bool(facts.feedback.doubts), known=choices.known
+        model, doubts=tuple(doubts), masked=bool(facts.feedback.doubts), known=choices.known
     )
     cut, early = int(FITTED_SHARE * like.windows(0)), None
     with contextlib.suppress(np.linalg.LinAlgError):

@@ -127,7 +127,7 @@ def _conclude(
         if log.runs.windows(0) * log.runs.p > Effort.SEARCH.values:
             winner = winner.refit(log, Effort.FINAL)
     model = assemble(_as_fit(winner, ruling, True), log.runs, facts.choices.delay, doubts)
-    model = replace(model, hidden=bool(facts.feedback.doubts), known=facts.choices.known)
+    model = replace(model, masked=bool(facts.feedback.doubts), known=facts.choices.known)
     early, cut = _fitted_early(winner, log)
     part = None if early is None else for_prediction(model, _as_fit(early, ruling, False))
     return Learnt(experiments, outliers, model, ruling.scores, part, cut)

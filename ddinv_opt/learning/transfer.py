@@ -14,8 +14,8 @@ from scipy.linalg import block_diag, pascal
 from ..arrays import Array
 from ..model.dynamics import Dynamics
 from .descent import spectrum, without
-from .filters import filtered, slowest_fade, within
 from .proposal import price
+from .recursions import filtered, slowest_fade, within
 from .runs import Pieces
 
 # Samples of the free responses that are made orthonormal, to give well-scaled states.

@@ -26,7 +26,7 @@ class Basis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Prediction:
+class PredictionMatrices:
     """The prediction matrices, scaled: u = U @ [g, 1, correction] and y = Y @ [g, 1, correction].
 
     g holds the window's coordinates, then m values per sample. For a stable plant those are the
@@ -47,7 +47,7 @@ class Prediction:
 
 
 def correction_size(model: Model) -> int:
-    return model.dynamics.n + model.m * (1 + 2 * len(model.periods)) + 2 * model.p
+    return model.nominal.n + model.m * (1 + 2 * len(model.periods)) + 2 * model.p
 
 
 def ripple_matrix(model: Model, samples: Array) -> Array:
@@ -55,18 +55,18 @@ def ripple_matrix(model: Model, samples: Array) -> Array:
     phases = 2 * np.pi * np.divide.outer(samples, model.periods)
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(len(samples), -1)
     return np.pad(
-        np.kron(waves, np.eye(model.m)), ((0, 0), (model.dynamics.n + model.p, model.m + model.p))
+        np.kron(waves, np.eye(model.m)), ((0, 0), (model.nominal.n + model.p, model.m + model.p))
     )
 
 
 def prediction_matrices(
     model: Model, samples: int, by_state: bool = False, steadied: bool = True
-) -> Prediction:
+) -> PredictionMatrices:
     """Extend the relation over `samples` samples. `by_state` puts the state first in g.
 
     Unless it is `steadied`, an unstable plant gets no feedback.
     """
-    dyn = model.dynamics
+    dyn = model.nominal
     n, m, p = dyn.n, dyn.m, dyn.p
     fixed = n if by_state else model.span.shape[1]
     size = fixed + samples * m
@@ -88,10 +88,12 @@ def prediction_matrices(
         if k == 0:
             Y[0] += first_y
             x += kick
-    return Prediction(U.reshape(-1, width), Y.reshape(-1, width), x, x - before, fixed, size)
+    return PredictionMatrices(
+        U.reshape(-1, width), Y.reshape(-1, width), x, x - before, fixed, size
+    )
 
 
-def in_user_units(model: Model, matrices: Prediction) -> tuple[Array, Array]:
+def in_user_units(model: Model, matrices: PredictionMatrices) -> tuple[Array, Array]:
     """Return the prediction matrices U and Y with the scaling undone."""
     scaling = model.scaling
 

@@ -65,7 +65,7 @@ class Smoother:
 
 def make_smoother(model: Model, persistence: Array, step: Array) -> Smoother:
     """Design for u(k+1) - mean = persistence (u(k) - mean) + step w, with w of unit variance."""
-    predictor, m, p = model.dynamics.predictor(), model.m, model.p
+    predictor, m, p = model.nominal.predictor(), model.m, model.p
     size = predictor.n + m
     F = np.block([[predictor.A, predictor.B], [np.zeros((m, predictor.n)), np.diag(persistence)]])
     H = np.hstack([predictor.C, predictor.D])
@@ -118,7 +118,7 @@ def noise_root(model: Model) -> Array:
     """Return a lower triangular root of the one-step error's covariance."""
     if model.exact:
         return NOMINAL_NOISE * np.eye(model.p)
-    return np.linalg.cholesky(model.dynamics.noise)
+    return np.linalg.cholesky(model.nominal.noise)
 
 
 def unstable_zeros(model: Model) -> Array:

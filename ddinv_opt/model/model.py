@@ -14,7 +14,7 @@ from ..experiment import Experiment
 from .dynamics import Dynamics, kalman_gain, observer_form
 from .gaps import smoothed
 from .narx import Narx
-from .plant import Course, LinearPlant, NonlinearPlant, Plant
+from .plant import LinearPlant, NonlinearPlant, Plant, Prediction
 from .scaling import Scaling
 from .window import estimate_state, newest_gain
 
@@ -36,7 +36,7 @@ class Model:
     of the form `origin + span @ a`, and `state @ window` is x(k). `gain` moves x(k+1) per unit
     of innovation in y(k). `errors` holds draws of the error of the impulse response. Each
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
-    `hidden` says that feedback at a fixed set point kept the log from showing the plant.
+    `masked` says that feedback at a fixed set point kept the log from showing the plant.
     With a `narx`, that predicts, and the rest is its mean linearisation, from which defaults come.
     A loop's model has the `periods` of the ripples on its inputs. The inputs at the positions
     `known` are measured and not chosen. If the log had gaps, `measured` is the share of each
@@ -44,7 +44,7 @@ class Model:
     [u, y] of `batch_start`.
     """
 
-    dynamics: Dynamics
+    nominal: Dynamics
     scaling: Scaling
     origin: Array
     span: Array
@@ -62,7 +62,7 @@ class Model:
     offset: bool
     method: str
     doubts: tuple[str, ...]
-    hidden: bool = False
+    masked: bool = False
     older: int = 0
     narx: Narx | None = None
     periods: tuple[float, ...] = ()
@@ -77,11 +77,11 @@ class Model:
 
     @property
     def m(self) -> int:
-        return self.dynamics.m
+        return self.nominal.m
 
     @property
     def p(self) -> int:
-        return self.dynamics.p
+        return self.nominal.p
 
     @property
     def exact(self) -> bool:
@@ -89,7 +89,7 @@ class Model:
 
     @property
     def feedthrough(self) -> bool:
-        return bool(self.dynamics.D.any())
+        return bool(self.nominal.D.any())
 
     @property
     def invertible(self) -> bool:
@@ -103,7 +103,7 @@ class Model:
     @cached_property
     def history_size(self) -> int:
         """The length of a history: [1, u_past, y_past], and then the last rows of hidden states."""
-        hidden = 0 if self.narx is None else self.narx.past * self.narx.hidden
+        hidden = 0 if self.narx is None else self.narx.past * self.narx.latent
         return 1 + self.past * (self.m + self.p) + hidden
 
     @cached_property
@@ -152,21 +152,23 @@ class Model:
     def plant(self) -> Plant:
         """The relation that predicts."""
         if self.narx is None:
-            return LinearPlant(self.dynamics, self.to_state)
+            return LinearPlant(self.nominal, self.to_state)
         newest_first = self.to_window[1:].reshape(-1, self.m + self.p, self.to_window.shape[1])
-        (past, hidden), size = (self.narx.past, self.narx.hidden), self.history_size
+        (past, hidden), size = (self.narx.past, self.narx.latent), self.history_size
         states = np.eye(past * hidden, size, size - past * hidden).reshape(past, hidden, size)
         rows = np.concatenate([newest_first[:past][::-1], states], axis=1)
         return NonlinearPlant(self.narx, rows.reshape(-1, size))
 
-    def course(self, history: Array, samples: int, scaling: Scaling | None = None) -> Course:
+    def prediction(
+        self, history: Array, samples: int, scaling: Scaling | None = None
+    ) -> Prediction:
         """Return the plant after a history, for a plan in another `scaling` if one is given."""
         own, plan = self.scaling, scaling or self.scaling
         bias = np.broadcast_to(plan.scale_y(own.y_center), (samples, self.p))
         rough = None
         if self.narx is not None and not self.batch:
-            rough = (LinearPlant(self.dynamics, self.to_state), self.to_state @ history)
-        return Course(
+            rough = (LinearPlant(self.nominal, self.to_state), self.to_state @ history)
+        return Prediction(
             self.plant,
             self.plant.start(history),
             plan.scale_y(self.split(history)[1]),
@@ -176,7 +178,7 @@ class Model:
             y_gain=own.y_unit / plan.y_unit,
             rough=rough,
             # The slopes of hysteresis at rest are not those of a move.
-            mislead=bool(rough and self.narx and self.narx.hidden),
+            mislead=bool(rough and self.narx and self.narx.latent),
         )
 
     def tangent_at(self, history: Array) -> Model:
@@ -185,13 +187,13 @@ class Model:
             return self
         past = self.plant.start(history)
         window = np.vstack([past, past[-1]]).reshape(1, -1)
-        dynamics = tangent_dynamics(self.narx, window, self.dynamics.noise)
+        dynamics = tangent_dynamics(self.narx, window, self.nominal.noise)
         state = estimate_state(dynamics, self.past - self.older).state
-        gain = newest_gain(dynamics, self.past - self.older) if self.narx.hidden else dynamics.K
-        if not self.narx.hidden:
-            state = observer_form(*self.narx.tangent(window), self.dynamics.noise)[1]
+        gain = newest_gain(dynamics, self.past - self.older) if self.narx.latent else dynamics.K
+        if not self.narx.latent:
+            state = observer_form(*self.narx.tangent(window), self.nominal.noise)[1]
             state = np.pad(state, ((0, 0), (0, self.state.shape[1] - state.shape[1])))
-        return replace(self, dynamics=dynamics, state=state, gain=gain, narx=None, batch=0)
+        return replace(self, nominal=dynamics, state=state, gain=gain, narx=None, batch=0)
 
     def history(self, u_past: ArrayLike | None, y_past: ArrayLike | None) -> Array:
         """Check a caller's past, and return its last `past` rows as [1, u_past, y_past]."""
@@ -207,7 +209,7 @@ class Model:
                 "Give both u_past and y_past, or neither for a plant at rest. "
                 "Behavior.settled builds the pair for a steady state."
             )
-        if not (self.measured or (self.narx and self.narx.hidden)):
+        if not (self.measured or (self.narx and self.narx.latent)):
             u = self._recent(u_past, "u_past", self.scaling.u_unit)
             y = self._recent(y_past, "y_past", self.scaling.y_unit)
             return np.concatenate([[1.0], u.ravel(), y.ravel()])
@@ -222,7 +224,7 @@ class Model:
         """Return the history after any number of rows of [u, y]. A NaN in y was not measured."""
         recent = latest(self.filled(signals[-LONGEST_GAPPED:]), self.past)
         parts = [np.ones(1), recent[:, : self.m], recent[:, self.m :]]
-        if self.narx is not None and self.narx.hidden:
+        if self.narx is not None and self.narx.latent:
             scaled = self.scaling.scale(signals)
             states = self.narx.observed(scaled)[:, self.m + self.p :]
             parts.append(latest(states, self.narx.past))
@@ -233,7 +235,7 @@ class Model:
         u, y = np.split(signals, [self.m], axis=1)
         if not np.isnan(y).any():
             return signals
-        found = smoothed(self.dynamics, self.scaling.scale_u(u), self.scaling.scale_y(y))
+        found = smoothed(self.nominal, self.scaling.scale_u(u), self.scaling.scale_y(y))
         return np.hstack([u, np.where(np.isnan(y), self.scaling.restore_y(found), y)])
 
     def split(self, history: Array) -> tuple[Array, Array]:
@@ -274,7 +276,7 @@ class Model:
     def history_at(self, experiment: Experiment, row: int) -> Array:
         """Return the history that ends just before `row` of an experiment."""
         whole = (
-            bool(self.narx and self.narx.hidden) or np.isnan(experiment.y[:row][-self.past :]).any()
+            bool(self.narx and self.narx.latent) or np.isnan(experiment.y[:row][-self.past :]).any()
         )
         rows = slice(0 if whole else row - self.past, row)
         return self.after(np.hstack([experiment.u[rows], experiment.y[rows]]))
@@ -308,7 +310,7 @@ class Model:
 
     @cached_property
     def integrates(self) -> bool:
-        poles = np.linalg.eigvals(self.dynamics.A)
+        poles = np.linalg.eigvals(self.nominal.A)
         return not self.batch and bool((np.abs(poles - 1) < INTEGRATING).any())
 
     @property
@@ -326,7 +328,7 @@ class Model:
     @cached_property
     def equilibria(self) -> tuple[Array, Array]:
         """The scaled steady pairs (u, y): the smallest, and an orthonormal basis of the rest."""
-        dyn, n, m = self.dynamics, self.dynamics.n, self.m
+        dyn, n, m = self.nominal, self.nominal.n, self.m
         left, values, right = np.linalg.svd(np.hstack([dyn.A - np.eye(n), dyn.B]))
         rank = int(np.sum(values > 1e-10))
         point = -right[:rank].T @ (left[:, :rank].T @ dyn.f / values[:rank])
@@ -372,11 +374,11 @@ class Model:
         """Return the same linear model with every unit `factor` times as large."""
         if self.narx is not None or self.exact:
             return self
-        dyn, scaling = self.dynamics, replace(self.scaling, unit=factor * self.scaling.unit)
+        dyn, scaling = self.nominal, replace(self.scaling, unit=factor * self.scaling.unit)
         dyn = replace(dyn, f=dyn.f / factor, d=dyn.d / factor, noise=dyn.noise / factor**2)
         state = np.column_stack([self.state[:, 0] / factor, self.state[:, 1:]])
         return replace(
-            self, dynamics=dyn, scaling=scaling, state=state, input_mean=self.input_mean / factor
+            self, nominal=dyn, scaling=scaling, state=state, input_mean=self.input_mean / factor
         )
 
     def settled_at(self, pair: Array) -> Model:
@@ -384,7 +386,7 @@ class Model:
         shift = pair - np.append(*self.steady(*np.split(pair, [self.m]))[:2])
         scaling = replace(self.scaling, center=self.scaling.center + shift)
         mean = self.input_mean - shift[: self.m] / scaling.u_unit
-        moved, dyn = replace(self, scaling=scaling, input_mean=mean, offset=True), self.dynamics
+        moved, dyn = replace(self, scaling=scaling, input_mean=mean, offset=True), self.nominal
         # The state's estimate leans a little towards the log's mean. Make it exact at this pair.
         u, y = np.split(scaling.scale(pair), [self.m])
         x = moved.to_state @ moved.held(*np.split(pair, [self.m]))
@@ -411,7 +413,7 @@ class Model:
 def tangent_dynamics(narx: Narx, windows: Array, noise: Array) -> Dynamics:
     """Return the linear relation with the mean slopes at some windows."""
     whole = observer_form(*narx.tangent(windows), noise)[0]
-    if not narx.hidden:
+    if not narx.latent:
         return whole
     # Hidden states are not measured, so the outputs need a filter of their own.
     C, spread = whole.C[: narx.p], np.trace(noise)

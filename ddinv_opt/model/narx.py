@@ -54,12 +54,12 @@ class Narx:
         return len(self.coefficients)
 
     @cached_property
-    def hidden(self) -> int:
+    def latent(self) -> int:
         return len(self.gain)
 
     @cached_property
     def p(self) -> int:
-        return self.size - self.hidden
+        return self.size - self.latent
 
     @cached_property
     def width(self) -> int:
@@ -187,7 +187,7 @@ class Narx:
         longer = np.zeros((lead + len(signals), self.m + self.size))
         longer[:lead, : self.m + self.p], longer[lead:, : self.m + self.p] = signals[0], signals
         longer[: self.past] = np.nan_to_num(longer[: self.past])
-        return self._advanced(longer, None, self.gain.reshape(self.hidden, self.p).copy())[lead:]
+        return self._advanced(longer, None, self.gain.reshape(self.latent, self.p).copy())[lead:]
 
     def after(self, past: Array, u: Array, offsets: Array | None = None) -> Array:
         """Return the rows under `u`, after rows of [u, row]."""
@@ -240,11 +240,11 @@ class Narx:
         """Return the steady [u, y] nearest to one with NaN where it is free, and how far it is."""
         from scipy.optimize import least_squares
 
-        wanted = np.pad(wanted, (0, self.hidden), constant_values=np.nan)
+        wanted = np.pad(wanted, (0, self.latent), constant_values=np.nan)
         given, start = ~np.isnan(wanted), np.nan_to_num(wanted)
         if not given[self.m :].any() and self.restart is None:
             start = self.run(np.tile(start, (SETTLING, 1)))[-1]
-        elif self.hidden:
+        elif self.latent:
             start = self.observed(start[None, : self.m + self.p])[0]
 
         def missed(pair: Array) -> Array:

@@ -19,9 +19,9 @@ import numpy as np
 
 from ..arrays import Array
 from .dynamics import GROWING, Dynamics, radius, states_of
+from .linearisation import ConstantLinearisation, Linearisation, VaryingLinearisation
 from .narx import BEYOND, Narx
 from .shapes import REACH
-from .stages import ConstantStages, Stages, VaryingStages
 
 # An unstable plant is predicted afresh whenever an error could have grown this much.
 RESTART_GROWTH = 10.0
@@ -70,7 +70,9 @@ class Plant(ABC):
         """Return the rows under `u`."""
 
     @abstractmethod
-    def linearise(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Stages:
+    def linearise(
+        self, state: Array, u: Array, rows: Array, offsets: Array | None
+    ) -> Linearisation:
         """Return the stages along a trajectory."""
 
     @abstractmethod
@@ -142,8 +144,10 @@ class LinearPlant(Plant):
         drive = u @ dyn.B.T + self._drive(len(u), offsets)
         return states_of(dyn.A, state, drive) @ dyn.C.T + u @ dyn.D.T + dyn.d
 
-    def linearise(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Stages:
-        return ConstantStages(self.dynamics, state, self._drive(len(u), offsets))
+    def linearise(
+        self, state: Array, u: Array, rows: Array, offsets: Array | None
+    ) -> Linearisation:
+        return ConstantLinearisation(self.dynamics, state, self._drive(len(u), offsets))
 
     def correct(self, state: Array, u: Array, y: Array) -> Array:
         dyn = self.dynamics
@@ -198,9 +202,13 @@ class NonlinearPlant(Plant):
     def run(self, state: Array, u: Array, offsets: Array | None = None) -> Array:
         return self.narx.after(state, u, offsets)
 
-    def linearise(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Stages:
+    def linearise(
+        self, state: Array, u: Array, rows: Array, offsets: Array | None
+    ) -> Linearisation:
         slopes, constant = self.narx.affine_steps(_joined(state, u, rows))
-        return VaryingStages(slopes, constant if offsets is None else constant + offsets, state)
+        return VaryingLinearisation(
+            slopes, constant if offsets is None else constant + offsets, state
+        )
 
     def correct(self, state: Array, u: Array, y: Array) -> Array:
         row = self.row(state, u)
@@ -208,7 +216,7 @@ class NonlinearPlant(Plant):
         return np.vstack([state[1:], np.append(u, row)])
 
     def corrected(self, error: Array) -> Array:
-        return np.concatenate((error, self.narx.gain.dot(error))) if self.narx.hidden else error
+        return np.concatenate((error, self.narx.gain.dot(error))) if self.narx.latent else error
 
     def held_row(self, state: Array) -> Array:
         return state[-1, self.narx.m :]
@@ -230,12 +238,12 @@ def _joined(state: Array, u: Array, rows: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Course:
+class Prediction:
     """The prediction model of one plan: a plant, its initial state, and the plan's scaling.
 
     The plant's input is `u_gain * u + u_shift`. The plan's outputs are `y_gain` times the plant's,
     plus `bias`, which has a row per sample. `y_past` has those outputs before the first sample. A
-    `periodic` course is its own past. `rough` is a linear approximation with its initial state,
+    `periodic` prediction is its own past. `rough` is a linear approximation with its initial state,
     whose plan is a second starting guess for the nonlinear search. It is the first one where the
     linearisation at rest would `mislead`, as under hysteresis.
     """
@@ -267,7 +275,7 @@ class Course:
             rows = plant.run(state, u, self.offsets)
         return rows
 
-    def linearise(self, u: Array, rows: Array) -> Stages:
+    def linearise(self, u: Array, rows: Array) -> Linearisation:
         return self.plant.linearise(*self._along(u, rows))
 
     def follow(self, u: Array, rows: Array) -> Array:

@@ -60,7 +60,7 @@ class Uncertainty:
     @classmethod
     def of(cls, model: Model, inputs: Sequence[Array], held: Array | None) -> Uncertainty:
         """Take the logged inputs, and the errors on held-out data, in the user's units."""
-        dyn, samples = model.dynamics, sum(map(len, inputs))
+        dyn, samples = model.nominal, sum(map(len, inputs))
         omega, power = _spectrum([model.scaling.scale_u(u) - model.input_mean for u in inputs])
         points = np.exp(1j * np.maximum(omega, omega[1] / 2))
         response, colour = dyn.response(points), dyn.noise_filter().response(points)
@@ -106,7 +106,7 @@ class Uncertainty:
         """Return the variance for inputs `away` from the log's mean, and `moves` from the start."""
         model, rows = self.model, len(away)
         size = next_fast_len(2 * rows + 4 * len(self.omega), real=True)
-        fading = min(radius(model.dynamics.A), 1.0)
+        fading = min(radius(model.nominal.A), 1.0)
         tail = fading ** np.maximum(np.arange(rows) + 1.0 - model.errors.shape[1], 0.0)
         spectrum, variance = rfft(away, size, axis=0), np.zeros((rows, model.p))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -132,7 +132,7 @@ class Uncertainty:
 
     def _from_window(self, rows: int) -> Array:
         """Return the variance that noise in the past window causes."""
-        dyn = self.model.dynamics
+        dyn = self.model.nominal
         state = estimate_state(dyn, self.model.past).spread
         spread = root(state @ state.T).T
         with np.errstate(over="ignore", invalid="ignore"):

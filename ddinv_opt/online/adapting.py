@@ -44,9 +44,7 @@ class Relearning:
         self._design = design = setup.core.design
         model, self._width = design.model, room(design)
         rise = StepTask(model, design.weights, design.chosen, self._width).rise
-        steps = np.cumsum(model.dynamics.markov(model.delay + 20 * rise), axis=0)[
-            ..., design.chosen
-        ]
+        steps = np.cumsum(model.nominal.markov(model.delay + 20 * rise), axis=0)[..., design.chosen]
         effect = np.abs(steps[model.delay + rise] / setup.symptoms.noise[:, None]).max(axis=0)
         self._size = np.clip(PROBE_NOISE / (effect + 1e-12), *np.outer(PROBE_SHARES, self._width))
         weigh = np.sqrt(np.diag(design.weights.output))
@@ -56,7 +54,7 @@ class Relearning:
             * np.linalg.pinv(weigh[:, None] * steps[-1], 1e-3)
             * weigh
         )
-        self._may_open = not model.plant.grows and radius(model.dynamics.A) < 0.999
+        self._may_open = not model.plant.grows and radius(model.nominal.A) < 0.999
         self._hold, self._random = max(rise // 2, 1), np.random.default_rng(step)
         self._probe, self._left = 0 * self._size, np.zeros(len(self._size), int)
         self._centre: Array | None = None

@@ -58,7 +58,7 @@ def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:
     squares = np.ones((SURPRISE_SAMPLES, model.p))
     if len(recent) > 1:
         errors = memory.errors(recent[-SURPRISE_SAMPLES - 1 :]) / model.scaling.y_unit
-        usual = np.maximum(np.diag(model.dynamics.noise), LEAST_NOISE**2)
+        usual = np.maximum(np.diag(model.nominal.noise), LEAST_NOISE**2)
         # A missing measurement is its own prediction, and says nothing either.
         squares[: len(errors)] = np.where(np.abs(errors) < 1e-3 * LEAST_NOISE, 1, errors**2 / usual)
     return np.sqrt(squares.mean(axis=0))

@@ -58,7 +58,7 @@ class Health(StrEnum):
 def usual_noise(model: Model) -> Array:
     """Return the scaled size of each output's prediction errors on an unchanged plant."""
     least = UNKNOWN_NOISE if model.exact else LEAST_NOISE
-    return np.maximum(np.sqrt(np.diag(model.dynamics.noise)), least)
+    return np.maximum(np.sqrt(np.diag(model.nominal.noise)), least)
 
 
 class Symptoms:

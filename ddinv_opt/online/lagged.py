@@ -28,7 +28,7 @@ class LaggedInput:
         require_stable_inverse(model, smoother, self.delay)
         gains = smoother.lag_gains[: self.delay + 1].reshape(-1, model.p)
         self._gains = np.pad(gains, ((0, (self.delay + 1) * model.m - len(gains)), (0, 0)))
-        self._fed = np.pad(model.dynamics.K, ((0, model.m), (0, 0)))
+        self._fed = np.pad(model.nominal.K, ((0, model.m), (0, 0)))
         self._z, self._recent = np.empty(0), np.empty(0)
         self.innovation = np.zeros(model.p)
 
@@ -43,7 +43,7 @@ class LaggedInput:
 
     @state.setter
     def state(self, value: Array) -> None:
-        self._z, self._recent = np.split(value.copy(), [self.model.dynamics.n + self.model.m])
+        self._z, self._recent = np.split(value.copy(), [self.model.nominal.n + self.model.m])
 
     def start(self, history: Array, earlier: Array) -> None:
         """Begin after `history`, given the unknown part of the `earlier` inputs, oldest first."""
@@ -55,7 +55,7 @@ class LaggedInput:
     def measure(self, y: Array) -> Array:
         """Take y(k), less any direct effect of a known input, and return the estimate."""
         smoother, z, m = self.smoother, self._z, self.model.m
-        self.innovation = innovation = y - smoother.H @ z - self.model.dynamics.d
+        self.innovation = innovation = y - smoother.H @ z - self.model.nominal.d
         recent = np.concatenate((z[-m:], self._recent)) + self._gains @ innovation
         self._z = smoother.F @ z + smoother.drive + self._fed @ y + smoother.gain @ innovation
         self._recent = recent[:-m]
@@ -63,7 +63,7 @@ class LaggedInput:
 
     def add_known(self, u: Array) -> None:
         """Account for a known part of the input at the sample last measured."""
-        self._z[: -self.model.m] += self.model.dynamics.B @ u
+        self._z[: -self.model.m] += self.model.nominal.B @ u
 
 
 def checked_sample(value: ArrayLike, name: str, unit: Array) -> Array:

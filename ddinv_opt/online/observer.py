@@ -110,7 +110,7 @@ class DisturbanceObserver:
         lagged, model, estimate = self._lagged, self._model, np.zeros(self._model.m)
         if before is not None:
             if self._feedthrough:
-                estimate = lagged.measure(measured - model.dynamics.D @ before)
+                estimate = lagged.measure(measured - model.nominal.D @ before)
             lagged.add_known(before)
         if not self._feedthrough:
             estimate = lagged.measure(measured)

@@ -43,7 +43,7 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
     if isinstance(plant, Behavior):
         model = record_of(plant).model
         _require_alike(design, model.m, model.p, plant.dt)
-        if model.dynamics is own.dynamics and model.scaling is own.scaling:
+        if model.nominal is own.nominal and model.scaling is own.scaling:
             return as_logged(own, history)
         if model.batch:
             return as_logged(model, model.rest)

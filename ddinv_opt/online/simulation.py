@@ -170,7 +170,7 @@ def simulate(
 def _spread(noise: ArrayLike | None, design: Design) -> Array:
     model = design.model
     if noise is None:
-        return np.sqrt(np.diag(model.dynamics.noise)) * model.scaling.y_unit
+        return np.sqrt(np.diag(model.nominal.noise)) * model.scaling.y_unit
     spread = as_trajectory(noise, "noise", model.p)
     if len(spread) > 1 or (spread < 0).any():
         raise DataError("noise must be one standard deviation per output, each zero or more.")

@@ -21,7 +21,7 @@ ON_LIMIT = 1e-3
 
 def rest_tolerance(design: Design) -> Array:
     """Return by how much each scaled output may differ from its value at rest."""
-    return REST_NOISE * np.sqrt(np.diag(design.model.dynamics.noise)) + REST_SPREAD
+    return REST_NOISE * np.sqrt(np.diag(design.model.nominal.noise)) + REST_SPREAD
 
 
 def start_for(design: Design, y: Array, known: Array) -> tuple[Array | None, Array | None]:

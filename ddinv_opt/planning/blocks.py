@@ -66,7 +66,7 @@ def _block_inverse(model: Model, block: int) -> Array:
         return (U @ g + u_origin)[: block * m]
 
     # With noise, the outputs are weighed against how the logged input varied.
-    colour = toeplitz(model.dynamics.noise_filter().markov(samples) @ noise_root(model))
+    colour = toeplitz(model.nominal.noise_filter().markov(samples) @ noise_root(model))
     memory = np.tile(model.persistence, samples)
     fresh = np.eye(samples * m) - memory[:, None] * np.eye(samples * m, k=-m)
     expected = np.outer((1 - memory) * np.tile(model.input_mean, samples), given[0])

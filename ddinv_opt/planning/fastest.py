@@ -134,7 +134,7 @@ class _Move:
         self._longest = LONGEST if once else 20 * self._settle
         self._held = None
         self._unsolved: set[int] = set()
-        if max(radius(own.dynamics.A) for own in models) > INTEGRATING:
+        if max(radius(own.nominal.A) for own in models) > INTEGRATING:
             # Each fit puts the input that stops an integrator a little elsewhere.
             held = np.mean([self._steady([own]) for own in self._behaviors], axis=0)
             self._held = held if once else None
@@ -147,9 +147,7 @@ class _Move:
         for member in self._task.members:
             model = member.learnt.model
             still = np.tile(model.split(member.history)[0][-1], (model.inherent_delay + 1, 1))
-            fixed = ~np.cumsum(np.abs(model.dynamics.markov(len(still))).sum(axis=2), 0).astype(
-                bool
-            )
+            fixed = ~np.cumsum(np.abs(model.nominal.markov(len(still))).sum(axis=2), 0).astype(bool)
             excess = limits.excess(model.predict(member.history, still))
             lost = (excess > SOLVED * limits.lengths) & ~(~fixed @ (limits.A != 0).T)
             for sample, row in np.argwhere(lost)[:1].tolist():

@@ -42,8 +42,8 @@ class Member:
     def margin(self, u: Array, y: Array, periodic: bool) -> Array:
         """Return the half-width of the band around its outputs `y`."""
         model = self.learnt.model
-        if model.hidden or model.exact:
-            return np.full(y.shape, np.inf if model.hidden else 0.0)
+        if model.masked or model.exact:
+            return np.full(y.shape, np.inf if model.masked else 0.0)
         # The band of a cycle is that of its last repeat, once the start has died away.
         repeats = (2 + model.errors.shape[1] // len(u), 1) if periodic else (1, 1)
         signals = (np.tile(signal, repeats) for signal in (u, y))

@@ -108,7 +108,7 @@ def _invert_record(
     weights = Weights(np.eye(model.p), np.eye(model.p), none, none)
     if not model.exact:
         # A first-order process of unit variance has exactly these two quadratic terms.
-        rho, trust = model.persistence, np.linalg.inv(model.dynamics.noise)
+        rho, trust = model.persistence, np.linalg.inv(model.nominal.noise)
         weights = Weights(trust, trust, np.diag((1 - rho) / (1 + rho)), np.diag(rho / (1 - rho**2)))
     targets = {
         "reference": y,
@@ -116,8 +116,8 @@ def _invert_record(
     }
     design = replace(design.over(len(y)), weights=weights)
     plant, offsets = model.plant.explaining(y)
-    course = replace(model.course(history, len(y)), plant=plant, offsets=offsets)
+    prediction = replace(model.prediction(history, len(y)), plant=plant, offsets=offsets)
     u_past = model.scaling.scale_u(model.split(history)[0])
-    solved = solve_long(design, Banded((course,), u_past, targets), None, progress)
+    solved = solve_long(design, Banded((prediction,), u_past, targets), None, progress)
     solved.warn_unless_converged()
     return solved.u

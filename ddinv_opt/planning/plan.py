@@ -131,8 +131,8 @@ class Plan:
         design, u = self._maker.design, np.vstack([self.u, self.u_tail])
         if band := self._maker.band or self._maker.spread:
             return frozen(band(u))
-        if design.model.hidden or design.uncertainty is None:
-            return frozen(np.full(self.y.shape, np.inf if design.model.hidden else 0.0))
+        if design.model.masked or design.uncertainty is None:
+            return frozen(np.full(self.y.shape, np.inf if design.model.masked else 0.0))
         return frozen(design.uncertainty.margin(self._history, u, self.y))
 
     @property
@@ -249,7 +249,7 @@ class Finisher:
     """Turns a solver's answer into a `Plan`, with the input limits enforced to the last digit.
 
     The answer is u, then [y, g]. `band(u)`, if given, replaces the log's account of the margin.
-    A `spread` has the outputs of each behavior, over the hidden samples too.
+    A `spread` has the outputs of each behavior, over the padding too.
     """
 
     def __init__(
@@ -320,11 +320,11 @@ class Finisher:
             raise _broken(plan._findings, search is not None and search.iterated)
         return plan
 
-    def check(self, plan: Plan, hidden: bool = False) -> Findings:
-        """Hold a plan against its limits, over the `hidden` samples too if asked."""
+    def check(self, plan: Plan, padding: bool = False) -> Findings:
+        """Hold a plan against its limits, over the `padding` after it too if asked."""
         design, search = self.design, plan._search
         u, y = plan._inputs.reshape(-1, self._m), plan._each
-        if not hidden:
+        if not padding:
             u = u[: design.shown]
         elif self.spread is not None:
             y = self.spread.y
@@ -360,8 +360,8 @@ def signals_of(plan: Plan) -> dict[str, Array]:
 
 
 def holds_throughout(plan: Plan) -> bool:
-    """Say whether every limit holds, also in the hidden samples after the plan."""
-    return not plan._maker.check(plan, hidden=True).violations
+    """Say whether every limit holds, also in the padding after the plan."""
+    return not plan._maker.check(plan, padding=True).violations
 
 
 def search_of(plan: Plan, design: Design) -> Result | None:

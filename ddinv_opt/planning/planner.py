@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array, hold
-from ..model.stages import Stages
+from ..model.linearisation import Linearisation
 from ..problem.bounds import Bounds
 from ..problem.design import Design
 from ..problem.extras import Extras
@@ -160,7 +160,7 @@ class Planner:
             Meter(self.example.budget),
         )
 
-        def one_pass(stages: Sequence[Stages], centre: Array, weight: float) -> Solved:
+        def one_pass(stages: Sequence[Linearisation], centre: Array, weight: float) -> Solved:
             meter.allow(1)
             to_rows = self.example.linearise(stages[0], centre, weight)
             (u, _), spent = engine.solve(parameters, bounds, explain)
@@ -172,7 +172,7 @@ class Planner:
             shifted = [hold(rows[len(rows) > 1 :], self.samples) for rows in (last.u, *last.rows)]
             guess = Trajectory(shifted[0], shifted[1:])
         search = Sequential(
-            design, [layout.course(parameters)], layout.values(parameters), bounds, self.extras
+            design, [layout.prediction(parameters)], layout.values(parameters), bounds, self.extras
         )
         result = search.solve(one_pass, guess, warm=guess is not None)
         window = model.to_coordinates @ history

@@ -25,8 +25,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SolverError, warn
-from ..model.plant import Course
-from ..model.stages import Stages
+from ..model.linearisation import Linearisation
+from ..model.plant import Prediction
 from ..problem.bounds import Bounds
 from ..problem.check import ITERATED, Signals, scaled_excess
 from ..problem.design import Design
@@ -58,7 +58,7 @@ PRICE_STEP = 10.0
 _NO_OUTPUTS = np.zeros((0, 0, 0))
 
 # Takes each plant's stages, the inputs to stay near, and the weight on that.
-Pass = Callable[[Sequence[Stages], Array, float], Solved]
+Pass = Callable[[Sequence[Linearisation], Array, float], Solved]
 
 
 class Trajectory(NamedTuple):
@@ -119,7 +119,7 @@ class Sequential:
     """One plan's search. `values` has what the terms need beside u and y, scaled."""
 
     design: Design
-    courses: Sequence[Course]
+    predictions: Sequence[Prediction]
     values: Mapping[str, Array]
     bounds: Bounds | None
     extras: Extras | None
@@ -141,8 +141,8 @@ class Sequential:
         for done in range(PASSES):
             if warm and done >= WARM_PASSES and merit.hard <= ITERATED:
                 break
-            pairs = zip(self.courses, now.rows, strict=True)
-            stages = [course.linearise(now.u, rows) for course, rows in pairs]
+            pairs = zip(self.predictions, now.rows, strict=True)
+            stages = [prediction.linearise(now.u, rows) for prediction, rows in pairs]
             try:
                 solved = one_pass(stages, now.u, weight * design.size)
             except (InfeasibleError, SolverError):
@@ -193,7 +193,7 @@ class Sequential:
         if len(merits) <= STALLED_PASSES:
             return False
         design, gain = self.design, merits[-1 - STALLED_PASSES] - merits[-1]
-        noise = design.samples * float(np.vdot(design.weights.output, design.model.dynamics.noise))
+        noise = design.samples * float(np.vdot(design.weights.output, design.model.nominal.noise))
         return bool(0 <= gain < STALLED_SHARE * min(noise, abs(merits[-1])))
 
     def _start(self, guess: Trajectory | None) -> Trajectory:
@@ -204,14 +204,15 @@ class Sequential:
         if guess is not None:
             return self._followed(Trajectory(u, guess.rows))
         held = [
-            np.tile(course.plant.held_row(course.state), (samples, 1)) for course in self.courses
+            np.tile(prediction.plant.held_row(prediction.state), (samples, 1))
+            for prediction in self.predictions
         ]
         return self._followed(Trajectory(u, held))
 
     def _must_jump(self, start: Trajectory) -> bool:
         """Say whether the start may break what every pass keeps. The first is then taken whole."""
         design = self.design
-        if design.equalities or design.periodic or len(self.courses) > 1:
+        if design.equalities or design.periodic or len(self.predictions) > 1:
             return True
         if self.extras and self.extras.constraints:
             return True
@@ -224,19 +225,24 @@ class Sequential:
 
     def _followed(self, step: Trajectory) -> Trajectory:
         """Return what the plants do under a step's inputs: the step itself, if they keep gaps."""
-        pairs = zip(self.courses, step.rows, strict=True)
-        followed = [course.follow(step.u, rows) for course, rows in pairs]
+        pairs = zip(self.predictions, step.rows, strict=True)
+        followed = [prediction.follow(step.u, rows) for prediction, rows in pairs]
         return step if all(map(is_, followed, step.rows)) else Trajectory(step.u, followed)
 
     def _outputs(self, now: Trajectory) -> list[Array]:
-        return [course.outputs(rows) for course, rows in zip(self.courses, now.rows, strict=True)]
+        return [
+            prediction.outputs(rows)
+            for prediction, rows in zip(self.predictions, now.rows, strict=True)
+        ]
 
     def _signals(self, u: Array, outputs: Sequence[Array] = ()) -> Signals:
         """Return inputs, and any outputs, in the user's units, in which limits are stated."""
         scaling, y, y_past = self.design.model.scaling, _NO_OUTPUTS, _NO_OUTPUTS
         if outputs:
             y = scaling.restore_y(np.array(outputs))
-            y_past = scaling.restore_y(np.array([course.y_past for course in self.courses]))
+            y_past = scaling.restore_y(
+                np.array([prediction.y_past for prediction in self.predictions])
+            )
         u_past = scaling.restore_u(self.values["u_past"])
         return Signals.of(self.design, scaling.restore_u(u), u_past, y, y_past)
 
@@ -269,8 +275,8 @@ class Sequential:
 
     def _merit(self, now: Trajectory, known: Merit | None = None) -> Merit:
         """Return the cost, which may be `known`, with the gaps."""
-        pairs = zip(self.courses, now.rows, strict=True)
-        gaps = sum(float(np.abs(course.gaps(now.u, rows)).sum()) for course, rows in pairs)
+        pairs = zip(self.predictions, now.rows, strict=True)
+        gaps = sum(float(np.abs(prediction.gaps(now.u, rows)).sum()) for prediction, rows in pairs)
         cost, _, hard = known or self._cost(now)
         return Merit(cost, gaps, hard)
 
@@ -287,32 +293,41 @@ def solve_long(
     progress: Callable[[float], None] | None = None,
 ) -> Result:
     """Return the optimum of the banded form. A search starts from the target "base", if any."""
-    courses, m = record.courses, design.model.m
-    if all(course.plant.constant for course in courses):
+    predictions, m = record.predictions, design.model.m
+    if all(prediction.plant.constant for prediction in predictions):
         anywhere = np.zeros((design.samples, m))
-        stages = [course.linearise(anywhere, anywhere) for course in courses]
+        stages = [prediction.linearise(anywhere, anywhere) for prediction in predictions]
         solved = solve_banded(design, record, stages, extras, progress)
-        y = [course.outputs(rows) for course, rows in zip(courses, solved.rows, strict=True)]
+        y = [
+            prediction.outputs(rows)
+            for prediction, rows in zip(predictions, solved.rows, strict=True)
+        ]
         return Result(solved.u, solved.rows, np.array(y), solved.iterations, True, False)
 
-    def one_pass(stages: Sequence[Stages], centre: Array, weight: float) -> Solved:
+    def one_pass(stages: Sequence[Linearisation], centre: Array, weight: float) -> Solved:
         near = (Signal("u", m) - "centre", weight * np.eye(m))
         posed = replace(for_passes(design), more=(*design.more, near))
         centred = replace(record, targets=record.targets | {"centre": centre})
         return solve_banded(posed, centred, stages, extras)
 
     base, values = record.targets.get("base"), record.targets | {"u_past": record.u_past}
-    search = Sequential(design, courses, values, record.bounds, extras)
+    search = Sequential(design, predictions, values, record.bounds, extras)
 
     def solved_from(u: Array | None) -> Result:
-        guess = None if u is None else Trajectory(u, [course.run(u) for course in courses])
+        guess = (
+            None if u is None else Trajectory(u, [prediction.run(u) for prediction in predictions])
+        )
         return search.solve(one_pass, guess)
 
-    if base is None and any(course.mislead for course in courses):
+    if base is None and any(prediction.mislead for prediction in predictions):
         base = _rough_plan(design, record, extras)
     result = solved_from(base)
     # A search from rest can stick in a poor valley, as under stiff friction and tight limits.
-    if base is None and not result.converged and all(course.rough for course in courses):
+    if (
+        base is None
+        and not result.converged
+        and all(prediction.rough for prediction in predictions)
+    ):
         with contextlib.suppress(InfeasibleError, SolverError):
             again = solved_from(_rough_plan(design, record, extras))
             result = min(result, again, key=lambda own: own.merit)
@@ -327,8 +342,8 @@ def _rough_plan(design: Design, record: Banded, extras: Extras | None) -> Array 
         replace(own, plant=own.rough[0], state=own.rough[1], rough=None, mislead=False)
         if own.rough
         else own
-        for own in record.courses
+        for own in record.predictions
     )
     with contextlib.suppress(InfeasibleError, SolverError):
-        return solve_long(for_passes(design), replace(record, courses=rough), extras).u
+        return solve_long(for_passes(design), replace(record, predictions=rough), extras).u
     return None

@@ -200,13 +200,13 @@ class FeedforwardTask:
             targets["usual"] = self.usual
         if self.design.priced:
             targets["input_price"] = self.input_price * scaling.u_unit
-        design, courses = self.design, []
+        design, predictions = self.design, []
         for member in self.members:
-            course = member.learnt.model.course(member.history, design.samples, scaling)
-            y_past = latest(course.y_past, design.depth)
-            courses.append(replace(course, y_past=y_past, periodic=design.periodic))
+            prediction = member.learnt.model.prediction(member.history, design.samples, scaling)
+            y_past = latest(prediction.y_past, design.depth)
+            predictions.append(replace(prediction, y_past=y_past, periodic=design.periodic))
         return Banded(
-            tuple(courses), scaling.scale_u(model.split(self.history)[0]), targets, self.bounds
+            tuple(predictions), scaling.scale_u(model.split(self.history)[0]), targets, self.bounds
         )
 
     def plan_on(self, banded: Banded, design: Design | None = None, band: Any = None) -> Plan:
@@ -226,7 +226,9 @@ class FeedforwardTask:
             )
             y = each.mean(axis=0)
             if apart:
-                y_past = scaling.restore_y(np.array([course.y_past for course in banded.courses]))
+                y_past = scaling.restore_y(
+                    np.array([prediction.y_past for prediction in banded.predictions])
+                )
                 finish.spread = Spread(self.members, each, y_past, posed.periodic)
             if posed.periodic:
                 last = np.arange(-model.past, 0) % len(u)

@@ -35,7 +35,7 @@ class Unrecoverable:
     def __init__(self, design: Design, short: Callable[[Design, int], Any] | None) -> None:
         model, level, samples = design.model, design.level_of("u").set, design.samples
         self._design, self._samples, self._short, self._core = design, samples, short, None
-        dyn, rate = model.dynamics, np.log(radius(model.dynamics.A))
+        dyn, rate = model.nominal, np.log(radius(model.nominal.A))
         self._reach = min(int(np.clip(np.log(GROWTH) / rate, 2, 200)) + model.delay, samples)
         self._swamped = samples * rate > np.log(SOLVABLE)
 

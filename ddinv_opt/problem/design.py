@@ -93,7 +93,7 @@ def terms_of(design: Design) -> list[Cost | Price | Equality | Limit]:
     if factor is not None:
         terms.append(Cost(Signal("final", factor.shape[1], select=factor) - "goal", np.eye(1)))
     if design.terminal_constraint is not None:
-        terms.append(Equality(Signal("final_change", model.dynamics.n), design.terminal_constraint))
+        terms.append(Equality(Signal("final_change", model.nominal.n), design.terminal_constraint))
     return terms
 
 

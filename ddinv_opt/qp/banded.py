@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import InfeasibleError
-from ..model.plant import Course
-from ..model.stages import Equalities, Stages
+from ..model.linearisation import Equalities, Linearisation
+from ..model.plant import Prediction
 from ..problem.bounds import Bounds
 from ..problem.design import Design
 from ..problem.extras import Extras
@@ -22,7 +22,7 @@ from ..solvers.expressions import Affine
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.sparse import SparseProgram
-from .engine import Engine, Stage, compiled
+from .engine import CompiledProblem, Engine, compiled
 from .statement import state_problem
 
 # Picks the smallest input among equally good ones, at a cost far below any tolerance.
@@ -41,11 +41,11 @@ LAST_OVERLAP = 16 * FIRST_OVERLAP
 class Banded:
     """The scaled data of a long problem. Signals have one row per sample.
 
-    All `courses` get the same input. `targets` has what the terms subtract from their signals, by
+    All `predictions` get the same input. `targets` has what the terms subtract from a signal, by
     name. See `Engine` for `lenient`.
     """
 
-    courses: tuple[Course, ...]
+    predictions: tuple[Prediction, ...]
     u_past: Array
     targets: dict[str, Array]
     bounds: Bounds | None = None
@@ -64,7 +64,7 @@ class Solved:
 def solve_banded(
     design: Design,
     record: Banded,
-    stages: Sequence[Stages],
+    stages: Sequence[Linearisation],
     extras: Extras | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Solved:
@@ -120,12 +120,14 @@ def _from_sample(record: Banded, start: int, stop: int, u: Array, y: Array, dept
     def past(before: Array, since: Array) -> Array:
         return np.vstack([before, since[:start][-depth:]])[-depth:]
 
-    courses = tuple(
-        replace(course, bias=course.bias[start:stop], y_past=past(course.y_past, outputs))
-        for course, outputs in zip(record.courses, y, strict=True)
+    predictions = tuple(
+        replace(
+            prediction, bias=prediction.bias[start:stop], y_past=past(prediction.y_past, outputs)
+        )
+        for prediction, outputs in zip(record.predictions, y, strict=True)
     )
     targets = {name: rows[start:stop] for name, rows in record.targets.items()}
-    return replace(record, courses=courses, u_past=past(record.u_past, u), targets=targets)
+    return replace(record, predictions=predictions, u_past=past(record.u_past, u), targets=targets)
 
 
 def _agree(design: Design, new_u: Array, new_y: Array, u: Array, y: Array) -> bool:
@@ -139,21 +141,23 @@ def _agree(design: Design, new_u: Array, new_y: Array, u: Array, y: Array) -> bo
 class _Piece:
     """Samples that are solved at once. Each has the variables of every plant, and then u."""
 
-    def __init__(self, record: Banded, stages: Sequence[Stages], periodic: bool) -> None:
+    def __init__(self, record: Banded, stages: Sequence[Linearisation], periodic: bool) -> None:
         self._record, self._stages, self._periodic = record, stages, periodic
         self._equalities = [each.equalities(periodic) for each in stages]
-        self._samples, m = len(record.courses[0].bias), record.u_past.shape[1]
+        self._samples, m = len(record.predictions[0].bias), record.u_past.shape[1]
         counts = [each.to_rows.shape[1] - m for each in self._equalities]
         self._width = width = sum(counts) + m
         self._on_u = np.eye(m, width, width - m)
         # Each plant's own variables are a matrix times those of the sample, plus a shift.
         self._maps: list[tuple[Array, Array]] = []
-        for k, (course, each) in enumerate(zip(record.courses, self._equalities, strict=True)):
+        for k, (prediction, each) in enumerate(
+            zip(record.predictions, self._equalities, strict=True)
+        ):
             matrix, shift = np.zeros((counts[k] + m, width)), np.zeros(counts[k] + m)
             others = np.setdiff1d(range(len(matrix)), each.inputs)
             matrix[others] = np.eye(counts[k], width, sum(counts[:k]))
-            matrix[each.inputs] = self._on_u * np.reshape(course.u_gain, (-1, 1))
-            shift[each.inputs] = course.u_shift
+            matrix[each.inputs] = self._on_u * np.reshape(prediction.u_gain, (-1, 1))
+            shift[each.inputs] = prediction.u_shift
             self._maps.append((matrix, shift))
 
     def _own_variables(self, found: Array) -> list[Array]:
@@ -163,7 +167,10 @@ class _Piece:
         """Return the inputs, each plant's rows and each one's outputs in a solution."""
         pairs = zip(self._own_variables(found), self._equalities, strict=True)
         rows = [variables @ each.to_rows.T + each.constant for variables, each in pairs]
-        y = [course.outputs(own) for course, own in zip(self._record.courses, rows, strict=True)]
+        y = [
+            prediction.outputs(own)
+            for prediction, own in zip(self._record.predictions, rows, strict=True)
+        ]
         return found @ self._on_u.T, rows, np.array(y)
 
     def states_at(self, found: Array, sample: int) -> list[Array]:
@@ -171,18 +178,20 @@ class _Piece:
         return [stages.state_at(variables, sample) for stages, variables in pairs]
 
     def _plant(
-        self, w: Any, course: Course, each: Equalities, matrix: Array, shift: Array
+        self, w: Any, prediction: Prediction, each: Equalities, matrix: Array, shift: Array
     ) -> tuple[Any, Any, Any]:
         """Return one plant's equalities, its outputs and their past, as expressions in `w`."""
         size, steps, right = w.shape[0], each.matrix, each.right
         if shift.any() or not np.array_equal(matrix, np.eye(self._width)):
             right = right - steps @ np.tile(shift, self._samples)
             steps = steps @ repeated(matrix, size)
-        on_y = (each.to_rows @ matrix)[: course.bias.shape[1]] * np.reshape(course.y_gain, (-1, 1))
-        bias = course.outputs(np.tile(each.to_rows @ shift + each.constant, (self._samples, 1)))
-        past: Any = course.y_past.ravel()
+        on_y = (each.to_rows @ matrix)[: prediction.bias.shape[1]] * np.reshape(
+            prediction.y_gain, (-1, 1)
+        )
+        bias = prediction.outputs(np.tile(each.to_rows @ shift + each.constant, (self._samples, 1)))
+        past: Any = prediction.y_past.ravel()
         if self._periodic:
-            last = np.arange(-len(course.y_past), 0) % self._samples
+            last = np.arange(-len(prediction.y_past), 0) % self._samples
             past = repeated(on_y, size, last) @ w + bias[last].ravel()
         tie = steps @ w - right if len(right) else None
         return tie, repeated(on_y, size) @ w + bias.ravel(), past
@@ -200,11 +209,12 @@ class _Piece:
         if self._periodic:
             last = np.arange(-len(record.u_past), 0) % samples
             values["u_past"] = repeated(self._on_u, size, last) @ w
-        plants = zip(record.courses, self._equalities, self._maps, strict=True)
+        plants = zip(record.predictions, self._equalities, self._maps, strict=True)
         ties, values["y"], values["y_past"] = map(
             list,
             zip(
-                *(self._plant(w, course, each, *maps) for course, each, maps in plants), strict=True
+                *(self._plant(w, prediction, each, *maps) for prediction, each, maps in plants),
+                strict=True,
             ),
         )
         if bounds := record.bounds and record.bounds.between(start, design.frame):
@@ -212,20 +222,22 @@ class _Piece:
         v = np.append(1.0, extras.values() if extras else [])
         outputs = sp.eye_array(size, size + len(v))
 
-        def stage(design: Design, soft: bool) -> Stage:
+        def stage(design: Design, soft: bool) -> CompiledProblem:
             variable = cp.Variable if extras else Affine.variables(after=size)
             statement = state_problem(design, values, soft, variable)
             statement.squares.append(TIE_BREAK**0.5 * values["u"])
             statement.zero[:0] = [tie for tie in ties if tie is not None]
             if extras is None:
                 conic = statement.as_conic(size)
-                return Stage(SparseProgram(conic, outputs, size), None, conic.inequalities)
+                return CompiledProblem(
+                    SparseProgram(conic, outputs, size), None, conic.inequalities
+                )
             problem = statement.as_problem(*extras.on(values["u"], values["y"]))
             parameters = [values["bounds"]] if bounds else []
             posed = Posed(problem, [w], parameters, sp.csr_array((0, len(v))))
             if (read := compiled(posed, extras.parameters, None, quiet=soft)) is None:
-                return Stage(PlainProgram(posed, outputs, size))
-            return Stage(SparseProgram(read, outputs, size), None, read.inequalities)
+                return CompiledProblem(PlainProgram(posed, outputs, size))
+            return CompiledProblem(SparseProgram(read, outputs, size), None, read.inequalities)
 
         engine = Engine(stage, design, Budget(), eager=False, lenient=record.lenient)
         (found, _), iterations = engine.solve(v, bounds, first=start)

@@ -23,7 +23,7 @@ from .conflicts import Rows, cause
 SOLVERS = ("osqp", "clarabel", "daqp")
 
 
-class Stage(NamedTuple):
+class CompiledProblem(NamedTuple):
     """A solver's program, its CVXPY problem, and its number of inequalities if it knows that."""
 
     program: Any
@@ -41,7 +41,7 @@ class Engine:
 
     def __init__(
         self,
-        build: Callable[[Design, bool], Stage],
+        build: Callable[[Design, bool], CompiledProblem],
         design: Design,
         budget: Budget,
         *,
@@ -55,7 +55,7 @@ class Engine:
             _ = self.lenient
 
     @cached_property
-    def lenient(self) -> Stage | None:
+    def lenient(self) -> CompiledProblem | None:
         design = self.design
         if self._soft or not (design.softens or design.backoff):
             return None

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..arrays import Array, latest
 from ..errors import DataError
 from ..model.bases import prediction_matrices
-from ..model.stages import Stages, VaryingStages
+from ..model.linearisation import Linearisation, VaryingLinearisation
 from ..problem.design import Design
 from ..problem.extras import Extras
 from ..solvers.conic import Symbolic, substituted
@@ -22,10 +22,10 @@ from ..solvers.dense import DenseProgram
 from ..solvers.elimination import eliminate, spanned, spliced
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
-from ..solvers.respliced import LatestBasis, ResplicedProgram
+from ..solvers.relinearised import LatestBasis, RelinearisedProgram
 from ..solvers.sparse import SparseProgram
 from .conflicts import Rows
-from .engine import Stage, compiled
+from .engine import CompiledProblem, compiled
 from .signals import Layout, signal_matrices
 from .statement import state_problem
 
@@ -76,7 +76,7 @@ class Example3(Symbolic):
         self._distinct, repeats = np.unique(first.ravel(), return_inverse=True)
         self.repeats = None if design.starts is None else repeats
 
-    def stage(self, design: Design, soft: bool) -> Stage:
+    def stage(self, design: Design, soft: bool) -> CompiledProblem:
         """State and compile the problem. It outputs u and y in the user's units, and then g."""
         named, leading = dict(self._named), len(self._distinct)
         if design.opened is not None:
@@ -94,13 +94,13 @@ class Example3(Symbolic):
                     "costs."
                 )
             conic = spliced(conic, self._on_g.value, self._on_rest, self._outputs())[0]
-            return Stage(
-                ResplicedProgram(conic, self.basis, self.solver, self.budget),
+            return CompiledProblem(
+                RelinearisedProgram(conic, self.basis, self.solver, self.budget),
                 posed,
                 conic.inequalities,
             )
         if conic is None:
-            return Stage(PlainProgram(posed, self._outputs(), leading), posed)
+            return CompiledProblem(PlainProgram(posed, self._outputs(), leading), posed)
         conic, span, outputs = spliced(conic, self._on_g.value, self._on_rest, self._outputs())
         program: Any
         if conic.is_qp:
@@ -109,7 +109,7 @@ class Example3(Symbolic):
             program = DenseProgram(qp, leading, earlier, self.solver, self.budget)
         else:
             program = SparseProgram(spanned(conic, span), outputs, leading)
-        return Stage(program, posed, conic.inequalities)
+        return CompiledProblem(program, posed, conic.inequalities)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Example3:
         """Copies share the expressions, but each has its own latest basis."""
@@ -117,12 +117,12 @@ class Example3(Symbolic):
         other.__dict__.update(self.__dict__, basis=copy.deepcopy(self.basis, memo))
         return other
 
-    def linearise(self, stages: Stages, centre: Array, weight: float) -> Array:
+    def linearise(self, stages: Linearisation, centre: Array, weight: float) -> Array:
         """Give the programs the basis of a pass, and return its map from [u, 1] to the rows.
 
         The free part of g is then the inputs, which `weight` holds near their `centre`.
         """
-        assert isinstance(stages, VaryingStages)
+        assert isinstance(stages, VaryingLinearisation)
         model, to_rows, width = self._layout.design.model, stages.prediction(), centre.size + 1
         to_u, to_y = np.eye(centre.size, width), to_rows[:, : model.p]
         both = np.concatenate([to_u, to_y.reshape(-1, width)])

@@ -43,7 +43,7 @@ class Regulator:
     """A design's problem without its limits, for any variant of it with other costs."""
 
     def __init__(self, design: Design) -> None:
-        model, m, n = design.model, design.model.m, design.model.dynamics.n
+        model, m, n = design.model, design.model.m, design.model.nominal.n
         if design.starts is None:
             design = design.over(min(design.samples, model.delay + max(MOST_VALUES // m, 100)))
         matrices = prediction_matrices(model, design.samples, by_state=True)
@@ -73,7 +73,7 @@ class Regulator:
         return rows.T @ each(cost.weight, signal, cost.samples)
 
     def law(self, design: Design) -> Law:
-        dyn, m, free = design.model.dynamics, design.model.m, self._free
+        dyn, m, free = design.model.nominal, design.model.m, self._free
         gram, first = self._least.copy(), self._values["u"][:m]
         for cost in (
             design if design.samples == self._samples else design.over(self._samples)

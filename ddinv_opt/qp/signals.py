@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..model.bases import Prediction, correction_size, ripple_matrix
-from ..model.plant import Course
+from ..model.bases import PredictionMatrices, correction_size, ripple_matrix
+from ..model.plant import Prediction
 from ..problem.design import Design
 from ..problem.weights import fit_error_factor
 
 
-def signal_matrices(design: Design, matrices: Prediction) -> dict[str, Array]:
+def signal_matrices(design: Design, matrices: PredictionMatrices) -> dict[str, Array]:
     """Return each source that a term can use, over the columns [g, 1, correction, u(k-1)]."""
     m = design.model.m
     found = {
@@ -106,21 +106,21 @@ class Layout:
             "input_price": parameters[self.price].reshape(-1, model.m) * scaling.u_unit,
         }
 
-    def course(self, parameters: Array) -> Course:
+    def prediction(self, parameters: Array) -> Prediction:
         """Return the plant at the start of a plan whose stages vary.
 
         A loop's correction has a shift of y(0) and a constant on the outputs. Both are added to
         steps of the plant.
         """
         model, samples = self.design.model, self.design.samples
-        plant, history, n, p = model.plant, parameters[self.history], model.dynamics.n, model.p
+        plant, history, n, p = model.plant, parameters[self.history], model.nominal.n, model.p
         state, offsets = plant.start(history), None
         if len(correction := parameters[self.correction]):
             offsets = np.zeros((samples, len(plant.held_row(state))))
             offsets[:, :p] = correction[-p:]
             offsets[0] += plant.corrected(correction[n : n + p])
         y_past = model.scaling.scale_y(model.split(history)[1])
-        return Course(plant, state, y_past, np.zeros((samples, p)), offsets)
+        return Prediction(plant, state, y_past, np.zeros((samples, p)), offsets)
 
     def maps(self, width: int) -> dict[str, Any]:
         """Return the sparse map from `width` parameters to each scaled value that terms can use."""

@@ -187,7 +187,7 @@ def with_leeway(design: Design) -> Design:
     an effect yet, and a calm move of three deviations could not undo one noise level, the outputs
     may pass their limits by four.
     """
-    dyn = design.model.dynamics
+    dyn = design.model.nominal
     if design.model.exact or not design.softens or radius(dyn.A) > GROWING:
         return design
     steps = np.abs(np.cumsum(dyn.markov(design.samples), axis=0))[:, :, design.chosen] @ room(
@@ -214,7 +214,7 @@ def with_periods(design: Design, periods: tuple[float, ...]) -> Design:
     model.require_linear("periods")
     omega = np.append(2 * np.pi / np.array(periods), np.linspace(0.01, np.pi, 200))
     gains = np.linalg.norm(
-        model.dynamics.response(np.exp(1j * omega))[..., design.chosen], axis=(1, 2)
+        model.nominal.response(np.exp(1j * omega))[..., design.chosen], axis=(1, 2)
     )
     least = np.full(len(omega), 1e-3 * np.median(gains))
     if doubt is not None:
@@ -242,10 +242,10 @@ class _Demands:
             [DELAY_SHARE * model.delay, max(DELAY_SHARE * model.delay, LEAST_DELAY)]
         )
         # An unstable plant sets its own least bandwidth, and no suppression buys it margins.
-        self.attainable = radius(model.dynamics.A) < GROWING
+        self.attainable = radius(model.nominal.A) < GROWING
         waves = np.exp(-1j * np.outer(omega, np.arange(model.errors.shape[1])))
         self._errors = np.tensordot(waves, model.errors[:8] * self.attainable, (1, 1))
-        self._noise = model.dynamics.noise
+        self._noise = model.nominal.noise
         step = np.abs(1 - 1 / self.spectrum.points)[:, None, None]
         self._loaded = root(design.weights.output) @ self.spectrum.plant / step
 

@@ -33,7 +33,7 @@ def tangents(model: Model, experiments: Sequence[Experiment]) -> list[Model]:
         return [model]
     found = [first, *(model.tangent_at(model.history_at(item, row)) for row in rows[1:])]
     found = [tangent for tangent in found if not tangent.plant.grows]
-    steps = (np.cumsum(own.dynamics.markov(model.delay + STEEP_SAMPLES), axis=0) for own in found)
+    steps = (np.cumsum(own.nominal.markov(model.delay + STEEP_SAMPLES), axis=0) for own in found)
     order = np.argsort([np.linalg.norm(step) for step in steps])
     spared = int(STEEPER * len(found))
     return [found[k] for k in order[[-1 - spared, spared]]] if found else []

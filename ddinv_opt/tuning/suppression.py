@@ -55,7 +55,7 @@ def for_loops(design: Design) -> Design:
         if unweighted[design.chosen].any()
         else 0 * design.suppression
     )
-    cautious = bool(len(model.errors)) and radius(model.dynamics.A) < 1
+    cautious = bool(len(model.errors)) and radius(model.nominal.A) < 1
     return replace(design, suppression=suppressed(design, tradeoff, None), cautious=cautious)
 
 
@@ -129,7 +129,7 @@ def suppressed(design: Design, tradeoff: Array, reference: Array | None) -> Arra
     if not adjustable_inputs(design).any():
         return 0 * tradeoff
     model, weights = design.model, design.weights
-    by_output = np.minimum(MOVE_PRICE * np.diag(model.dynamics.noise), MOST_PRICE)
+    by_output = np.minimum(MOVE_PRICE * np.diag(model.nominal.noise), MOST_PRICE)
     price = np.diag(weights.output) @ by_output * (np.diag(weights.input) == 0)
     parts = [price, np.diag(tradeoff), wariness(design, reference)]
     return np.diag(np.max(parts, axis=0) * adjustable_inputs(design))

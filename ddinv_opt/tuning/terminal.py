@@ -35,7 +35,7 @@ SETTLE_RANGE = (20, 500)
 def settling_samples(model: Model) -> int:
     """Return for how long a plan holds its last row, so that its end does not sag."""
     # An unstable pole or zero sets a time constant too: the one with which a plan looks ahead.
-    sizes = np.abs(np.append(np.linalg.eigvals(model.dynamics.A), model.zeros))
+    sizes = np.abs(np.append(np.linalg.eigvals(model.nominal.A), model.zeros))
     slowest = np.abs(np.log(sizes[sizes > 0])).min(initial=np.inf)
     return model.delay + int(np.clip(SETTLING_CONSTANTS / max(slowest, 1e-9), *SETTLE_RANGE))
 
@@ -45,7 +45,7 @@ def holdable(design: Design) -> Array:
 
     An AC-coupled one cannot be: its step response fades to a small share of its peak.
     """
-    dyn = design.model.dynamics
+    dyn = design.model.nominal
     if radius(dyn.A) > GROWING:
         return np.ones(dyn.p, bool)
     peak, final = _step_sizes(design)
@@ -61,7 +61,7 @@ def with_terminal_cost(design: Design, regulator: Regulator) -> Design:
     own = regulator.law(design).radius
     if 1 - own > QUICK or design.terminal_constraint is not None:
         return design
-    dyn, m = design.model.dynamics, design.model.m
+    dyn, m = design.model.nominal, design.model.m
     n, pick = dyn.n + m, np.eye(m)[:, design.chosen]
     A, B = block_diag(dyn.A, np.zeros((m, m))), np.vstack([dyn.B @ pick, pick])
     u, y = np.hstack([np.zeros((m, n)), pick]), np.hstack([dyn.C, 0 * dyn.D, dyn.D @ pick])
@@ -110,7 +110,7 @@ def _directions(design: Design) -> Array:
 
     The rest cannot be brought to a stop, or is below the noise.
     """
-    dyn = design.model.dynamics
+    dyn = design.model.nominal
     A, count = dyn.A / max(radius(dyn.A), 1.0), dyn.n + RESPONSE
     seen = powers(dyn.C, A, count).reshape(count * dyn.p, dyn.n)
     driven = powers(dyn.B[:, design.chosen].T, A.T, count).reshape(
@@ -140,6 +140,6 @@ def cut_short(design: Design, reference: Array) -> Array:
 
 def _step_sizes(design: Design) -> tuple[Array, Array]:
     """Return the peak and the final size of each output's answer to a step of a chosen input."""
-    markov = design.model.dynamics.markov(design.model.delay + 2 * SETTLE_RANGE[1])
+    markov = design.model.nominal.markov(design.model.delay + 2 * SETTLE_RANGE[1])
     steps = np.abs(np.cumsum(markov, axis=0))[:, :, design.chosen].max(axis=2)
     return steps.max(axis=0), steps[-SETTLE_RANGE[1] :].mean(axis=0)

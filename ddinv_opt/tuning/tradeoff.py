@@ -37,7 +37,7 @@ class StepTask:
 
     def __init__(self, model: Model, weights: Weights, chosen: Array, room: Array) -> None:
         self._model, self._weights, self._chosen = model, weights, chosen
-        dyn, growth = model.dynamics, np.log(max(radius(model.dynamics.A), 1 + 1e-9))
+        dyn, growth = model.nominal, np.log(max(radius(model.nominal.A), 1 + 1e-9))
         count = int(min(LONGEST_RISE, np.log(MOST_GROWTH) / growth)) + model.delay + 1
         self._steps = np.cumsum(dyn.markov(count)[:, :, chosen], axis=0)
         sizes = np.linalg.norm(root(weights.output) @ self._steps * room, axis=1)
@@ -98,7 +98,7 @@ class StepTask:
             return float(np.sum((G @ u - target) ** 2) + u @ effort @ u + fixed)
 
         low, high = RANGE
-        noise = np.diag(self._model.dynamics.noise).max()
+        noise = np.diag(self._model.nominal.noise).max()
         allowed = (1 + GIVEN_UP * min(noise / FAINT, 1.0)) * cost(low)
         for _ in range(HALVINGS):
             middle = float(np.sqrt(low * high))

@@ -64,7 +64,7 @@ def test_a_loop_takes_the_samples_that_arrive(offset_free):
 
 def test_gaps_are_filled_by_their_expectation():
     behavior = gapped("irregular")[0]
-    dyn, random = behavior._model.dynamics, np.random.default_rng(0)
+    dyn, random = behavior._model.nominal, np.random.default_rng(0)
     u, y = random.normal(size=(40, 1)), random.normal(size=(40, 1))
     y[(seen := random.random(40) < 0.6) == 0] = np.nan
     from ddinv_opt.model.dynamics import powers, toeplitz

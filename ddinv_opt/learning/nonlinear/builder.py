@@ -17,7 +17,7 @@ class Builder:
     """
 
     def __init__(self, m: int, p: int, hidden: int, past: int) -> None:
-        self.m, self.p, self.hidden, self.past = m, p, hidden, past
+        self.m, self.p, self.latent, self.past = m, p, hidden, past
         self._every = np.eye(1 + (past + 1) * (m + p + hidden))
         self.one = self._every[0]
         self._arguments: list[tuple[int, Array, float, float]] = []
@@ -26,7 +26,7 @@ class Builder:
         self._entries: list[tuple[int, int, float, bool, float]] = []
 
     def u(self, j: int, lag: int) -> Array:
-        return self._every[len(self._every) - (lag + 1) * (self.m + self.p + self.hidden) + j]
+        return self._every[len(self._every) - (lag + 1) * (self.m + self.p + self.latent) + j]
 
     def y(self, j: int, lag: int) -> Array:
         return self.u(self.m + j, lag)
@@ -72,7 +72,7 @@ class Builder:
 
     def built(self, names: tuple[str, ...], settling: int = 0) -> tuple[Narx, Freedom]:
         """Return the relation, and which of its coefficients are free."""
-        shape = (self.p + self.hidden, len(self._every) + len(self._terms))
+        shape = (self.p + self.latent, len(self._every) + len(self._terms))
         coefficients, mask, prior = np.zeros(shape), np.zeros(shape, bool), np.zeros(shape)
         for row, column, value, free, precision in self._entries:
             coefficients[row, column] += value
@@ -90,7 +90,7 @@ class Builder:
             kinds[order].astype(int),
             factors,
         )
-        gain = np.zeros((self.hidden, self.p))
+        gain = np.zeros((self.latent, self.p))
         narx = Narx(*parts, coefficients[None][:0], self.m, names, None, gain, settling)
         place, ties = np.cumsum(mask).reshape(shape) - 1, np.eye(mask.sum())
         for row, term, leader, factor in self._ties:

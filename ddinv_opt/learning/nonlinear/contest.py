@@ -14,14 +14,14 @@ from ...experiment import Experiment
 from ..judge import beats
 from ..learn import Learnt
 from .fitting import HORIZONS
-from .ground import SHORT, Candidate, Ground
 from .search import FULL, WORTH, find_terms
 from .statespace import propose_curves, propose_neural
 from .structures import propose_axis, propose_hysteresis, propose_schedules
 from .tangents import with_terms
+from .training import SHORT, Candidate, TrainingData
 
 # After the generic terms, from the most structured to the most flexible.
-PROPOSERS: tuple[Callable[[Ground], Iterator[Candidate]], ...] = (
+PROPOSERS: tuple[Callable[[TrainingData], Iterator[Candidate]], ...] = (
     propose_axis,
     propose_schedules,
     propose_curves,
@@ -54,34 +54,34 @@ def _judged(
     learnt: Learnt, measured: Sequence[Experiment], tick: Callable[[float], None]
 ) -> Learnt:
     """Each candidate in turn takes the title if its error, with its doubt, is clearly lower."""
-    linear, ground = learnt.model, Ground(measured, learnt.model)
+    linear, training = learnt.model, TrainingData(measured, learnt.model)
     finding = (
         None if linear.measured else find_terms(measured, linear, FULL, lambda done: tick(done / 3))
     )
-    ground.horizon = finding.horizon if finding else HORIZONS[-1 if ground.is_stable else 2]
+    training.horizon = finding.horizon if finding else HORIZONS[-1 if training.is_stable else 2]
     winner = Candidate("nonlinear", finding.early, finding.refitted) if finding else None
     try:
-        plain = ground.misses(None)
+        plain = training.misses(None)
     except np.linalg.LinAlgError:
         return learnt
-    held = plain if winner is None else ground.misses(winner.early)
+    held = plain if winner is None else training.misses(winner.early)
     # The generic terms are the best of many on these very parts, which flatters them by chance.
     held = held * np.exp(
         OPTIMISM * np.log(held / plain).mean(axis=1).std(ddof=len(held) > 1) / np.sqrt(len(held))
     )
     shares = {} if finding is None else {"nonlinear": finding.gain}
     # What the sensors' noise alone explains, nothing can gain.
-    floor = np.log(np.diag(linear.dynamics.noise))
+    floor = np.log(np.diag(linear.nominal.noise))
     for done, propose in enumerate(PROPOSERS):
         if np.log(held).mean() < floor.mean() + WORTH and winner is None:
             break
-        ground.leading = float(np.log(held).mean())
+        training.leading = float(np.log(held).mean())
         with contextlib.suppress(np.linalg.LinAlgError):
-            for candidate in propose(ground):
-                own = ground.misses(candidate.early)
+            for candidate in propose(training):
+                own = training.misses(candidate.early)
                 shares[candidate.name] = float(np.exp(np.log(own / plain).mean() / 2))
                 own = own + candidate.doubt
-                if _takes_title(ground, candidate, own, winner, held):
+                if _takes_title(training, candidate, own, winner, held):
                     winner, held = candidate, own
         tick((2 + done) / (1 + len(PROPOSERS)))
     scores = learnt.scores | {
@@ -90,17 +90,17 @@ def _judged(
     if winner is None:
         return learnt
     early, model = (
-        with_terms(own, ground.runs, linear, winner.name)
+        with_terms(own, training.runs, linear, winner.name)
         for own in (winner.early, winner.refitted())
     )
-    return replace(learnt, model=model, early=early, cut=ground.cut, scores=scores)
+    return replace(learnt, model=model, early=early, cut=training.cut, scores=scores)
 
 
 def _takes_title(
-    ground: Ground, rival: Candidate, own: Array, holder: Candidate | None, held: Array
+    training: TrainingData, rival: Candidate, own: Array, holder: Candidate | None, held: Array
 ) -> bool:
     """Compare squared errors on the unseen parts. A `holder` of None is the linear fit."""
-    gain, is_short = np.log(held / own).mean(), ground.total < SHORT
+    gain, is_short = np.log(held / own).mean(), training.total < SHORT
     if holder is None:
         # The linear fit is the simpler one by far. On a long log, a gain must hold in every part.
         return bool(gain > 2 * WORTH and (is_short or beats(np.log(own), np.log(held))))
@@ -108,5 +108,7 @@ def _takes_title(
         return bool(gain > WORTH)
     # The end of a short log tells good fits apart poorly. As among linear fits, one that is far
     # likelier then wins, unless it forecasts clearly worse.
-    likelier = np.log(ground.misses(holder.early, True) / ground.misses(rival.early, True)).mean()
+    likelier = np.log(
+        training.misses(holder.early, True) / training.misses(rival.early, True)
+    ).mean()
     return bool(likelier > np.log(FAR_LIKELIER) and gain > -WORTH)

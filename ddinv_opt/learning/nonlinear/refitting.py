@@ -13,7 +13,7 @@ from ...model.model import Model
 from ..descent import descend
 from ..runs import Runs
 from .fitting import HORIZONS, Freedom, FreeRun, decorrelated
-from .ground import FINAL_VALUES, Ground
+from .training import FINAL_VALUES, TrainingData
 
 STEPS = 15
 
@@ -42,13 +42,13 @@ def refitted_to(
     model: Model, log: Sequence[Experiment], runs: Sequence[Experiment], weight: float
 ) -> Model:
     """Return the model with its outputs' equations fitted to `runs`, and to `weight` of the log."""
-    narx, ground = model.narx, Ground(log, model)
+    narx, training = model.narx, TrainingData(log, model)
     assert narx is not None
     outputs = np.arange(narx.size) < narx.p
     free = Freedom(
         (narx.coefficients != 0) & outputs[:, None], states=np.tile(outputs, (narx.past, 1))
     )
-    free = decorrelated(narx, free, ground.runs.signals)
+    free = decorrelated(narx, free, training.runs.signals)
     old, new = (Runs.of(own, model.scaling, True, False).signals for own in (log, runs))
     longest, change = narx.restart or HORIZONS[-1], None
     # Long free runs of a plant that has changed start far from the data, so short ones go first.
@@ -56,7 +56,7 @@ def refitted_to(
         # Free first states would explain all of a run that is hardly longer than they are.
         own = free if horizon > 2 * narx.past else replace(free, states=None)
         held, fitted = (
-            ground.free_run(narx, own, signals, horizon, FINAL_VALUES) for signals in (old, new)
+            training.free_run(narx, own, signals, horizon, FINAL_VALUES) for signals in (old, new)
         )
         with np.errstate(all="ignore"):
             price = weight * held.normal_equations()[0]

@@ -17,9 +17,9 @@ from ..hankel import compress
 from ..judge import USELESS, beats
 from ..runs import Runs
 from .fitting import HORIZONS, Freedom, FreeRun, diverges, on_free_runs, one_step, stretches
-from .ground import FITTED_SHARE, SCORED_PARTS, centered_scaling
 from .growth import with_best_term
 from .terms import dictionary, keeping, ranked
+from .training import FITTED_SHARE, SCORED_PARTS, centered_scaling
 
 # Terms are kept if they lower the logarithm of the squared error by this much: a tenth of the RMS.
 WORTH = 0.2
@@ -99,7 +99,7 @@ def find_terms(
 
 def gain_by_terms(experiments: Sequence[Experiment], model: Model) -> float | None:
     """Return the share of a linear fit's error that a quick search leaves, if it finds terms."""
-    if model.narx is not None or model.hidden or model.measured:
+    if model.narx is not None or model.masked or model.measured:
         return None
     finding = find_terms(experiments, model, QUICK)
     return None if finding is None else finding.gain
@@ -122,7 +122,7 @@ class _Search:
             for split in splits
         ]
         # Each input acts from its first sample of response on.
-        response = np.abs(linear.dynamics.markov(linear.past + 2)).max(axis=1)
+        response = np.abs(linear.nominal.markov(linear.past + 2)).max(axis=1)
         self._first = np.argmax(response > 1e-9 * response.max(), axis=0)
         self._names = experiments[0].input_names + experiments[0].output_names
         self._horizons: list[int] = []

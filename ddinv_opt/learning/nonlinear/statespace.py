@@ -19,8 +19,8 @@ from ...model.narx import SETTLING, Narx
 from ...model.shapes import REACH, SIGN, SIZE
 from .builder import Builder
 from .fitting import Freedom
-from .ground import FINAL_VALUES, HOPELESS, SHORT, Candidate, Ground
 from .terms import BEND
+from .training import FINAL_VALUES, HOPELESS, SHORT, Candidate, TrainingData
 
 UNITS, MOST_STATES = 10, 8
 # The lengths of the pieces, and the steps on each: to compare orders, and to finish a fit.
@@ -38,15 +38,17 @@ KNOTS = np.linspace(0.04, 0.96, 9)
 RESPONSE = 120
 
 
-def _linear_start(ground: Ground, order: int, shifts: Array) -> tuple[Array, Array, Array, Array]:
+def _linear_start(
+    training: TrainingData, order: int, shifts: Array
+) -> tuple[Array, Array, Array, Array]:
     """Return A, B, C and D for inputs that are `shifts` late, with white states (Kung, 1978).
 
     States that the linear fit lacks are lags of the inputs, which no output shows yet.
     """
     m, p, whole = (
-        ground.m,
-        ground.p,
-        ground.linear.dynamics.markov(2 * RESPONSE + int(shifts.max()) + 2),
+        training.m,
+        training.p,
+        training.linear.nominal.markov(2 * RESPONSE + int(shifts.max()) + 2),
     )
     markov = np.stack(
         [whole[shift : shift + 2 * RESPONSE + 1, :, j] for j, shift in enumerate(shifts)], axis=2
@@ -61,25 +63,25 @@ def _linear_start(ground: Ground, order: int, shifts: Array) -> tuple[Array, Arr
     A[:n, :n] = core / max(radius(core) / 0.999, 1.0)
     B = np.vstack([roots[:, None] * right[:, :m], np.resize(np.eye(m), (order - n, m))])
     C = np.pad(left[:p] * roots, ((0, 0), (0, order - n)))
-    x = states_of(A, np.zeros(order), ground.logged[:10_000, :m] @ B.T)
+    x = states_of(A, np.zeros(order), training.logged[:10_000, :m] @ B.T)
     spread = x.T @ x / len(x)
     root = np.linalg.cholesky(spread + 1e-6 * np.diag(np.diag(spread)) + 1e-18 * np.eye(order))
     return np.linalg.solve(root, A @ root), np.linalg.solve(root, B), C @ root, markov[0]
 
 
 def _with_states(
-    ground: Ground, matrices: Sequence[Array], shifts: Array, direct: bool
+    training: TrainingData, matrices: Sequence[Array], shifts: Array, direct: bool
 ) -> tuple[Builder, list[Array]]:
     """Return a relation with free state equations, and its states and inputs as signals."""
     A, B, C, D = matrices
-    parts = Builder(ground.m, ground.p, len(A), max(int(shifts.max()), 1))
+    parts = Builder(training.m, training.p, len(A), max(int(shifts.max()), 1))
     signals = [parts.state(j) for j in range(len(A))] + [
         parts.u(j, lag) for j, lag in enumerate(shifts)
     ]
     for row, values in enumerate(np.block([[C, D], [A, B]])):
         parts.free(row, parts.one)
         for signal, value in zip(signals, values, strict=True):
-            if direct or row >= ground.p:
+            if direct or row >= training.p:
                 parts.free(row, signal, value)
     return parts, signals
 
@@ -90,9 +92,9 @@ def _from_any_state(narx: Narx, free: Freedom) -> Freedom:
     return replace(free, states=states)
 
 
-def _neural(ground: Ground, order: int, seed: int) -> tuple[Narx, Freedom]:
+def _neural(training: TrainingData, order: int, seed: int) -> tuple[Narx, Freedom]:
     parts, signals = _with_states(
-        ground, _linear_start(ground, order, ground.first), ground.first, True
+        training, _linear_start(training, order, training.first), training.first, True
     )
     random, basis = np.random.default_rng([order, seed]), np.array([parts.one, *signals])
     for _ in range(UNITS):
@@ -100,18 +102,18 @@ def _neural(ground: Ground, order: int, seed: int) -> tuple[Narx, Freedom]:
             1.0, np.full(len(signals), len(signals) ** 0.5)
         )
         unit = parts.term(parts.argument(SIGN, weights @ basis))
-        for row in range(ground.p + order):
+        for row in range(training.p + order):
             parts.free(row, unit, prior=DECAY)
     narx, free = parts.built((), SETTLING)
     return narx, replace(_from_any_state(narx, free), arguments=narx.arguments != 0)
 
 
-def with_observer(ground: Ground, narx: Narx) -> Narx:
+def with_observer(training: TrainingData, narx: Narx) -> Narx:
     """Return the relation with the gain on its hidden states that predicts one step best."""
-    signal = max(ground.runs.signals, key=len)[:4000]
+    signal = max(training.runs.signals, key=len)[:4000]
     windows = narx.windows(narx.observed(signal))
     last = narx.slopes(windows).mean(axis=0).reshape(narx.size, narx.past + 1, -1)
-    C, A = np.split(last[:, -2, -narx.hidden :], [narx.p])
+    C, A = np.split(last[:, -2, -narx.latent :], [narx.p])
     B, options = last[narx.p :, :, : narx.m].sum(axis=1), []
     for trust in (0.0, 1e-2, 1.0, 1e2):
         Q = trust * (B @ B.T + 0.01 * np.eye(len(A)))
@@ -126,15 +128,15 @@ def with_observer(ground: Ground, narx: Narx) -> Narx:
     return min(options, key=lambda option: option[0])[1]
 
 
-def _mean_of(ground: Ground, members: Sequence[Narx]) -> Narx:
+def _mean_of(training: TrainingData, members: Sequence[Narx]) -> Narx:
     """Return the relation whose outputs are the members' mean, with their scatter as its error."""
-    first, count, p = members[0], len(members), ground.p
-    parts = Builder(ground.m, p, count * first.hidden, first.past)
+    first, count, p = members[0], len(members), training.p
+    parts = Builder(training.m, p, count * first.latent, first.past)
     owners: list[tuple[int, list[int], Array, Array]] = []
     for k, member in enumerate(members):
         channels = [
-            *range(ground.m + p),
-            *(ground.m + p + k * first.hidden + np.arange(first.hidden)),
+            *range(training.m + p),
+            *(training.m + p + k * first.latent + np.arange(first.latent)),
         ]
         basis = np.array(
             [parts.one, *(parts.u(j, lag) for lag in range(first.past, -1, -1) for j in channels)]
@@ -144,13 +146,13 @@ def _mean_of(ground: Ground, members: Sequence[Narx]) -> Narx:
         owners.append(
             (
                 k,
-                [*range(p), *(np.array(channels[ground.m + p :]) - ground.m)],
+                [*range(p), *(np.array(channels[training.m + p :]) - training.m)],
                 columns,
                 member.coefficients,
             )
         )
     name = (
-        f"{first.hidden} hidden states with a nonlinear part"
+        f"{first.latent} hidden states with a nonlinear part"
         + f", as the mean of {count} fits" * (count > 1)
     )
     narx = parts.built((name,), SETTLING)[0]
@@ -161,44 +163,44 @@ def _mean_of(ground: Ground, members: Sequence[Narx]) -> Narx:
     coefficients[:p] /= count
     shares = np.random.default_rng(0).standard_normal((DRAWS, count)) / np.sqrt(max(count - 1, 1))
     errors[:, :p] = np.tensordot(shares, each[:, :p] - coefficients[:p], 1)
-    return with_observer(ground, replace(narx, coefficients=coefficients, errors=errors))
+    return with_observer(training, replace(narx, coefficients=coefficients, errors=errors))
 
 
-def _planned_inputs(ground: Ground) -> Array:
+def _planned_inputs(training: TrainingData) -> Array:
     """Return inputs as a plan would have them: smooth moves and pauses within the logged range."""
-    random, u = np.random.default_rng(0), ground.logged[:, : ground.m]
+    random, u = np.random.default_rng(0), training.logged[:, : training.m]
     low, high = np.quantile(u, [0.1, 0.9], axis=0)
-    stops = random.uniform(low, high, (13, ground.m))
+    stops = random.uniform(low, high, (13, training.m))
     share = (1 - np.cos(np.pi * np.minimum(np.arange(50) / 30, 1)))[:, None, None] / 2
-    return (stops[:-1] + share * np.diff(stops, axis=0)).swapaxes(0, 1).reshape(-1, ground.m)
+    return (stops[:-1] + share * np.diff(stops, axis=0)).swapaxes(0, 1).reshape(-1, training.m)
 
 
-def propose_neural(ground: Ground) -> Iterator[Candidate]:
-    if not ground.is_stable or ground.p > MOST_STATES // 2:
+def propose_neural(training: TrainingData) -> Iterator[Candidate]:
+    if not training.is_stable or training.p > MOST_STATES // 2:
         return
 
     def fit(order: int, seed: int) -> tuple[float, Narx, Freedom]:
-        narx, free = _neural(ground, order, seed)
-        narx = ground.fitted(narx, free, ground.seen, LENGTHS, FIRST_STEPS).narx
-        return ground.score(narx), narx, free
+        narx, free = _neural(training, order, seed)
+        narx = training.fitted(narx, free, training.seen, LENGTHS, FIRST_STEPS).narx
+        return training.score(narx), narx, free
 
-    order = int(np.clip(ground.linear.order - int(ground.first.sum()), 2, 3)) + ground.p - 1
+    order = int(np.clip(training.linear.order - int(training.first.sum()), 2, 3)) + training.p - 1
     best, misses = fit(order, 0), 0
     # On a long log, two starts that are both far behind spare the rest.
-    if ground.total >= SHORT and min(best[0], fit(order + 1, 1)[0]) > ground.leading + HOPELESS:
+    if training.total >= SHORT and min(best[0], fit(order + 1, 1)[0]) > training.leading + HOPELESS:
         return
     for higher in range(order + 1, MOST_STATES + 1):
         if (other := fit(higher, 0))[0] < best[0] - WORTH:
             best, order, misses = other, higher, 0
-        elif (misses := misses + 1) > (ground.total >= SHORT):
+        elif (misses := misses + 1) > (training.total >= SHORT):
             break
-    fits = [best, *(fit(order, seed) for seed in range(1, STARTS[ground.total < SHORT]))]
+    fits = [best, *(fit(order, seed) for seed in range(1, STARTS[training.total < SHORT]))]
 
     def mean(
         signals: Sequence[Array], starts: Sequence[Narx], values: int
     ) -> tuple[Narx, list[Narx]]:
         runs = [
-            ground.fitted(narx, best[2], signals, LENGTHS[-1:], STEPS, values) for narx in starts
+            training.fitted(narx, best[2], signals, LENGTHS[-1:], STEPS, values) for narx in starts
         ]
         sizes = np.array([np.mean(np.log(run.spread**2)) for run in runs])
         good = [
@@ -206,63 +208,63 @@ def propose_neural(ground: Ground) -> Iterator[Candidate]:
             for run, size in zip(runs, sizes, strict=True)
             if size <= np.nanmin(sizes) + np.log(GOOD)
         ]
-        return _mean_of(ground, good), good
+        return _mean_of(training, good), good
 
-    early, members = mean(ground.seen, [narx for _, narx, _ in fits], FINAL_VALUES // 4)
-    u = _planned_inputs(ground)
-    signals = np.hstack([u, np.full((len(u), ground.p), np.nan)])
+    early, members = mean(training.seen, [narx for _, narx, _ in fits], FINAL_VALUES // 4)
+    u = _planned_inputs(training)
+    signals = np.hstack([u, np.full((len(u), training.p), np.nan)])
     outputs = np.array(
-        [member.observed(signals)[:, ground.m : ground.m + ground.p] for member in members]
+        [member.observed(signals)[:, training.m : training.m + training.p] for member in members]
     )
     doubt = np.median(outputs.var(axis=0), axis=0) / max(len(members) - 1, 1)
     yield Candidate(
         "state-space",
         early,
-        lambda: mean(ground.runs.signals, members, FINAL_VALUES // 2)[0],
+        lambda: mean(training.runs.signals, members, FINAL_VALUES // 2)[0],
         doubt,
     )
 
 
-def _curved(ground: Ground, order: int) -> tuple[Narx, Freedom]:
+def _curved(training: TrainingData, order: int) -> tuple[Narx, Freedom]:
     """Return linear states, of which the first p pass through a curve each to give the outputs."""
-    p, shifts = ground.p, ground.first - 1
-    A, B, C, _ = _linear_start(ground, order, shifts)
+    p, shifts = training.p, training.first - 1
+    A, B, C, _ = _linear_start(training, order, shifts)
     to_outputs = np.vstack([C, np.linalg.svd(C)[2][p:]])
     matrices = (
         to_outputs @ A @ np.linalg.inv(to_outputs),
         to_outputs @ B,
         0 * C,
-        np.zeros((p, ground.m)),
+        np.zeros((p, training.m)),
     )
-    parts, _ = _with_states(ground, matrices, shifts, False)
+    parts, _ = _with_states(training, matrices, shifts, False)
     for j in range(p):
         parts.free(j, parts.state(j), 1.0, prior=1e-3)
-        for knot in np.nanquantile(ground.logged[:, ground.m + j], KNOTS):
+        for knot in np.nanquantile(training.logged[:, training.m + j], KNOTS):
             bend = parts.argument(SIZE, (parts.state(j) - knot * parts.one) / (BEND / 2))
             parts.free(j, parts.term(bend), prior=1 / BEND)
     names = tuple(
-        f"{name}: a static curve after linear dynamics" for name in ground.names[ground.m :]
+        f"{name}: a static curve after linear dynamics" for name in training.names[training.m :]
     )
     narx, free = parts.built(names, SETTLING)
     return narx, _from_any_state(narx, free)
 
 
-def propose_curves(ground: Ground) -> Iterator[Candidate]:
-    if not ground.is_stable or ground.first.min() < 1:
+def propose_curves(training: TrainingData) -> Iterator[Candidate]:
+    if not training.is_stable or training.first.min() < 1:
         return
     best = None
-    for order in range(ground.p, MOST_STATES + 1):
-        narx, free = _curved(ground, order)
-        narx = ground.fitted(narx, free, ground.seen, LENGTHS, FIRST_STEPS).narx
-        score = ground.score(narx)
+    for order in range(training.p, MOST_STATES + 1):
+        narx, free = _curved(training, order)
+        narx = training.fitted(narx, free, training.seen, LENGTHS, FIRST_STEPS).narx
+        score = training.score(narx)
         if best is None or score < best[0] - WORTH:
             best = (score, narx, free)
-        elif order > best[1].hidden + 1:
+        elif order > best[1].latent + 1:
             break
     if best is not None:
         _, narx, free = best
         yield Candidate(
             "output curve",
-            with_observer(ground, narx),
-            lambda: with_observer(ground, ground.finished(narx, free, LENGTHS[-1:], STEPS)),
+            with_observer(training, narx),
+            lambda: with_observer(training, training.finished(narx, free, LENGTHS[-1:], STEPS)),
         )

@@ -19,8 +19,8 @@ from ...model.narx import Narx
 from ...model.shapes import FADE, PLAIN, RISE, SIGN, SINE, SIZE, shaped
 from .builder import Builder
 from .fitting import HORIZONS, Freedom
-from .ground import HOPELESS, VALUES, Candidate, Ground
 from .terms import BEND, KNOTS
+from .training import HOPELESS, VALUES, Candidate, TrainingData
 
 LAGS, STEPS = (2, 3, 4, 6), 10
 # More lags are taken while they lower the logarithm of the squared error by this much.
@@ -49,7 +49,7 @@ SHARE = 0.03
 Built = tuple[Narx, Freedom]
 
 
-def _by_lags(ground: Ground, fit: Callable[[int], Built], modes: bool = False) -> Built:
+def _by_lags(training: TrainingData, fit: Callable[[int], Built], modes: bool = False) -> Built:
     """Return the fit with the number of lags that predicts unseen data best.
 
     A mode needs several more at once. So with `modes`, no number of lags ends the search.
@@ -57,12 +57,12 @@ def _by_lags(ground: Ground, fit: Callable[[int], Built], modes: bool = False) -
     best, score = None, np.inf
     for lags in LAGS:
         found = fit(lags)
-        if not (own := ground.score(found[0])) < score - WORTH:
+        if not (own := training.score(found[0])) < score - WORTH:
             if modes:
                 continue
             break
         best, score = found, own
-        if lags > LAGS[0] and score > ground.leading + HOPELESS:
+        if lags > LAGS[0] and score > training.leading + HOPELESS:
             break
     if best is None:
         raise np.linalg.LinAlgError("No fit has a finite score.")
@@ -83,12 +83,12 @@ def _by_one_step(
 
 
 def _lagged(
-    ground: Ground, parts: Builder, lags: int, inputs: Callable[[int, int], Array]
+    training: TrainingData, parts: Builder, lags: int, inputs: Callable[[int, int], Array]
 ) -> list[Array]:
     """Return the signals of a linear relation with so many lags. `inputs` gives one at a lag."""
-    signals = [parts.y(j, 1 + lag) for j in range(ground.p) for lag in range(lags)]
+    signals = [parts.y(j, 1 + lag) for j in range(training.p) for lag in range(lags)]
     return signals + [
-        inputs(j, ground.first[j] + lag) for j in range(ground.m) for lag in range(lags + 1)
+        inputs(j, training.first[j] + lag) for j in range(training.m) for lag in range(lags + 1)
     ]
 
 
@@ -97,15 +97,15 @@ def _from_any_outputs(narx: Narx, free: Freedom) -> Freedom:
     return replace(free, states=np.tile(np.arange(narx.size) < narx.p, (narx.past, 1)))
 
 
-def _hysteretic(ground: Ground, lags: int, widths: Sequence[tuple[Array, Array]]) -> Built:
+def _hysteretic(training: TrainingData, lags: int, widths: Sequence[tuple[Array, Array]]) -> Built:
     """Each input is the sum of itself, a curve and operators with memory, before a linear filter.
 
     The stop operators are those of Prandtl and Ishlinskii, and an input less its stop is backlash.
     `widths` has those of the stops and of the Dahl states, for each input.
     """
-    p, firsts = ground.p, np.cumsum([0, *(1 + len(a) + len(b) + len(CREEPS) for a, b in widths)])
-    parts = Builder(ground.m, p, int(firsts[-1]), int(ground.first.max()) + lags)
-    for j, logged in enumerate(ground.logged[:, : ground.m].T):
+    p, firsts = training.p, np.cumsum([0, *(1 + len(a) + len(b) + len(CREEPS) for a, b in widths)])
+    parts = Builder(training.m, p, int(firsts[-1]), int(training.first.max()) + lags)
+    for j, logged in enumerate(training.logged[:, : training.m].T):
         felt, rows = p + firsts[j], iter(range(firsts[j] + 1, firsts[j + 1]))
         u, move, span = parts.u(j, 0), parts.u(j, 0) - parts.u(j, 1), np.ptp(logged)
         parts.fixed(felt, u)
@@ -125,7 +125,7 @@ def _hysteretic(ground: Ground, lags: int, widths: Sequence[tuple[Array, Array]]
         for lag, k in zip(CREEPS, rows, strict=False):
             parts.fixed(p + k, parts.state(k) + (parts.state(firsts[j]) - parts.state(k)) / lag)
             for row in range(p):
-                parts.free(row, parts.state(k, max(ground.first[j], 1)), prior=1.0)
+                parts.free(row, parts.state(k, max(training.first[j], 1)), prior=1.0)
         for knot in (
             np.unique(np.quantile(logged, KNOTS)) if len(np.unique(logged)) > len(KNOTS) else ()
         ):
@@ -134,24 +134,28 @@ def _hysteretic(ground: Ground, lags: int, widths: Sequence[tuple[Array, Array]]
     for row in range(p):
         for signal in (
             parts.one,
-            *_lagged(ground, parts, lags, lambda j, lag: parts.state(firsts[j], lag)),
+            *_lagged(training, parts, lags, lambda j, lag: parts.state(firsts[j], lag)),
         ):
             parts.free(row, signal)
-    names = tuple(f"{name}: hysteresis, backlash and creep" for name in ground.names[: ground.m])
+    names = tuple(
+        f"{name}: hysteresis, backlash and creep" for name in training.names[: training.m]
+    )
     narx, free = parts.built(names, int(4 * CREEPS[-1]))
     assert free.prior is not None
-    narx = _by_one_step(narx, free, ground.simulated(), free.coefficients & (free.prior == 0))
-    return ground.fitted(narx, free, ground.seen, [PIECE], 2 * STEPS, unscored=UNSCORED).narx, free
+    narx = _by_one_step(narx, free, training.simulated(), free.coefficients & (free.prior == 0))
+    return training.fitted(
+        narx, free, training.seen, [PIECE], 2 * STEPS, unscored=UNSCORED
+    ).narx, free
 
 
 def _of_one_sign(
-    ground: Ground, narx: Narx, widths: Sequence[tuple[Array, Array]]
+    training: TrainingData, narx: Narx, widths: Sequence[tuple[Array, Array]]
 ) -> list[tuple[Array, Array]]:
     """Return the widths of the operators that turn each input's loop the way that most of them do.
 
     Others only cancel. They would make the gain for small moves negative, and trap a planner.
     """
-    kept, row, terms = [], ground.p, narx.coefficients[:, 1 + narx.width :]
+    kept, row, terms = [], training.p, narx.coefficients[:, 1 + narx.width :]
     for stops, dahls in widths:
         # An operator's own row has its first term with the coefficient 1.
         count = len(stops) + len(dahls)
@@ -162,35 +166,35 @@ def _of_one_sign(
     return kept
 
 
-def propose_hysteresis(ground: Ground) -> Iterator[Candidate]:
+def propose_hysteresis(training: TrainingData) -> Iterator[Candidate]:
     # An output that answers at once would need this sample's hidden states.
-    if not (ground.is_stable and ground.m <= 3 and ground.first.min() > 0):
+    if not (training.is_stable and training.m <= 3 and training.first.min() > 0):
         return
-    widths = [(STOPS, DAHLS)] * ground.m
-    narx, free = _by_lags(ground, partial(_hysteretic, ground, widths=widths))
-    while ground.score(narx) < ground.leading:
-        fewer = _of_one_sign(ground, narx, widths)
+    widths = [(STOPS, DAHLS)] * training.m
+    narx, free = _by_lags(training, partial(_hysteretic, training, widths=widths))
+    while training.score(narx) < training.leading:
+        fewer = _of_one_sign(training, narx, widths)
         if sum(len(own) for pair in fewer for own in pair) == sum(
             len(own) for pair in widths for own in pair
         ):
             break
         widths = fewer
-        narx, free = _hysteretic(ground, narx.past - int(ground.first.max()), widths)
+        narx, free = _hysteretic(training, narx.past - int(training.first.max()), widths)
     yield Candidate(
-        "hysteresis", narx, partial(ground.finished, narx, free, [PIECE] * 2, STEPS, UNSCORED)
+        "hysteresis", narx, partial(training.finished, narx, free, [PIECE] * 2, STEPS, UNSCORED)
     )
 
 
-def _scheduled(ground: Ground, j: int, lags: int, steady: Array | None = None) -> Built:
+def _scheduled(training: TrainingData, j: int, lags: int, steady: Array | None = None) -> Built:
     """Each coefficient is a cosine series in input j.
 
     With `steady`, the map from [1, u] to the steady outputs, only the way there varies.
     """
     parts, logged = (
-        Builder(ground.m, ground.p, 0, int(ground.first.max()) + lags),
-        ground.logged[:, j],
+        Builder(training.m, training.p, 0, int(training.first.max()) + lags),
+        training.logged[:, j],
     )
-    first, others = int(np.delete(ground.first, j).min()), np.delete(range(ground.m), j)
+    first, others = int(np.delete(training.first, j).min()), np.delete(range(training.m), j)
     scale, middle = TURN * np.pi / np.ptp(logged), (logged.max() + logged.min()) / 2
     angle = scale * (parts.u(j, first) - middle * parts.one) + np.pi / 2 * parts.one
     angles = scale * (logged - middle) + np.pi / 2
@@ -198,8 +202,8 @@ def _scheduled(ground: Ground, j: int, lags: int, steady: Array | None = None) -
         parts.within(k * angle + np.pi / 2 * parts.one, k * angles + np.pi / 2, SINE)
         for k in range(1, WAVES)
     ]
-    y = np.array([[parts.y(i, 1 + lag) for lag in range(lags)] for i in range(ground.p)])
-    u = np.array([[parts.u(i, ground.first[i] + lag) for lag in range(lags)] for i in others])
+    y = np.array([[parts.y(i, 1 + lag) for lag in range(lags)] for i in range(training.p)])
+    u = np.array([[parts.u(i, training.first[i] + lag) for lag in range(lags)] for i in others])
     signals = [*np.concatenate(y), *np.concatenate(u)]
     varying = [parts.one, *signals]
     if steady is not None:
@@ -212,61 +216,61 @@ def _scheduled(ground: Ground, j: int, lags: int, steady: Array | None = None) -
         PLAIN, (parts.u(j, first) - parts.u(j, first + 1)) / np.diff(logged).std()
     )
     terms += [parts.term(rate, factor, *wave) for wave in ((), waves[:1]) for factor in plain]
-    for row in range(ground.p):
+    for row in range(training.p):
         for part in (parts.one, *signals, *terms):
             parts.free(row, part)
-    narx, free = parts.built((f"gains that follow {ground.names[j]}",))
-    narx, free = _by_one_step(narx, free, ground.seen), _from_any_outputs(narx, free)
-    return ground.fitted(narx, free, ground.seen, HORIZONS[1:], STEPS).narx, free
+    narx, free = parts.built((f"gains that follow {training.names[j]}",))
+    narx, free = _by_one_step(narx, free, training.seen), _from_any_outputs(narx, free)
+    return training.fitted(narx, free, training.seen, HORIZONS[1:], STEPS).narx, free
 
 
-def _steady_map(ground: Ground, narx: Narx) -> Array:
+def _steady_map(training: TrainingData, narx: Narx) -> Array:
     """Return the map from [1, u] to the steady outputs, at the mean slopes."""
-    windows = narx.windows(narx.run(max(ground.runs.signals, key=len)[: 4 * VALUES]))
+    windows = narx.windows(narx.run(max(training.runs.signals, key=len)[: 4 * VALUES]))
     theta, D = narx.tangent(windows)
     by_u, by_y = np.split(
-        theta[:, 1:].reshape(ground.p, narx.past, -1).sum(axis=1), [ground.m], axis=1
+        theta[:, 1:].reshape(training.p, narx.past, -1).sum(axis=1), [training.m], axis=1
     )
-    return np.linalg.solve(np.eye(ground.p) - by_y, np.column_stack([theta[:, 0], by_u + D]))
+    return np.linalg.solve(np.eye(training.p) - by_y, np.column_stack([theta[:, 0], by_u + D]))
 
 
-def _best_schedule(ground: Ground, j: int) -> Candidate:
+def _best_schedule(training: TrainingData, j: int) -> Candidate:
     """A schedule often moves a resonance and leaves the steady state. That is far better known."""
-    narx, free = _by_lags(ground, partial(_scheduled, ground, j))
+    narx, free = _by_lags(training, partial(_scheduled, training, j))
     lags, whole = (
-        narx.past - int(ground.first.max()),
-        ground.finished(narx, free, HORIZONS[-1:], STEPS),
+        narx.past - int(training.first.max()),
+        training.finished(narx, free, HORIZONS[-1:], STEPS),
     )
     with contextlib.suppress(np.linalg.LinAlgError):
         settled = whole
         for _ in range(3):
-            early, own = _scheduled(ground, j, lags, _steady_map(ground, settled))
-            settled = ground.finished(early, own, HORIZONS[-1:], STEPS)
-        if ground.score(early) < ground.score(narx) + WORTH:
+            early, own = _scheduled(training, j, lags, _steady_map(training, settled))
+            settled = training.finished(early, own, HORIZONS[-1:], STEPS)
+        if training.score(early) < training.score(narx) + WORTH:
             return Candidate("schedule", early, lambda: settled)
     return Candidate("schedule", narx, lambda: whole)
 
 
-def propose_schedules(ground: Ground) -> Iterator[Candidate]:
-    linear = ground.linear
+def propose_schedules(training: TrainingData) -> Iterator[Candidate]:
+    linear = training.linear
     # An input that moves slowly may be a schedule too, though nobody has called it known.
     slow = np.flatnonzero(linear.persistence > 0.99).tolist()
-    for j in (linear.known or slow) if ground.m > 1 and not linear.measured else ():
-        yield _best_schedule(ground, j)
+    for j in (linear.known or slow) if training.m > 1 and not linear.measured else ():
+        yield _best_schedule(training, j)
 
 
-def _axis(ground: Ground, lags: int) -> Built:
+def _axis(training: TrainingData, lags: int) -> Built:
     """Add, one at a time, the friction and the periodic terms that explain most of one step."""
-    parts = Builder(ground.m, ground.p, 0, int(ground.first.max()) + lags + 1)
-    signals, names = [parts.one, *_lagged(ground, parts, lags, parts.u)], []
+    parts = Builder(training.m, training.p, 0, int(training.first.max()) + lags + 1)
+    signals, names = [parts.one, *_lagged(training, parts, lags, parts.u)], []
     size = len(parts.one) - 1
     rows = [
         np.lib.stride_tricks.sliding_window_view(s[: 4 * VALUES].ravel(), size)[:: s.shape[1]]
-        for s in ground.seen
+        for s in training.seen
         if s.size >= size
     ]
     windows = np.pad(np.concatenate(rows), ((0, 0), (1, 0)), constant_values=1.0)
-    for j, name in enumerate(ground.names[ground.m :]):
+    for j, name in enumerate(training.names[training.m :]):
         for signal in signals:
             parts.free(j, signal)
         X, y, place = windows @ np.transpose(signals), windows @ parts.y(j, 0), parts.y(j, 1)
@@ -287,7 +291,7 @@ def _axis(ground: Ground, lags: int) -> Built:
             X = np.hstack([X, columns[best]])
             for kind, z in options[best]:
                 parts.free(j, parts.term(parts.argument(kind, z, -1e9, 1e9)))
-            pitch = 2 * np.pi * ground.runs.scaling.y_unit[j] / np.abs(turns).max()
+            pitch = 2 * np.pi * training.runs.scaling.y_unit[j] / np.abs(turns).max()
             names.append(
                 f"{name}: "
                 + (
@@ -299,11 +303,11 @@ def _axis(ground: Ground, lags: int) -> Built:
     if not names and lags == LAGS[0]:
         raise np.linalg.LinAlgError("Neither friction nor a period shows.")
     narx, free = parts.built(tuple(dict.fromkeys(names)))
-    narx, free = _by_one_step(narx, free, ground.seen), _from_any_outputs(narx, free)
-    restart = None if ground.horizon == HORIZONS[-1] else ground.horizon
-    lengths = [length for length in HORIZONS[1:] if length <= max(ground.horizon, HORIZONS[1])]
+    narx, free = _by_one_step(narx, free, training.seen), _from_any_outputs(narx, free)
+    restart = None if training.horizon == HORIZONS[-1] else training.horizon
+    lengths = [length for length in HORIZONS[1:] if length <= max(training.horizon, HORIZONS[1])]
     return replace(
-        ground.fitted(narx, free, ground.seen, lengths, STEPS).narx, restart=restart
+        training.fitted(narx, free, training.seen, lengths, STEPS).narx, restart=restart
     ), free
 
 
@@ -332,11 +336,11 @@ def _pitch(place: Array, left: Array, basis: Array) -> float:
     return float(found.x)
 
 
-def propose_axis(ground: Ground) -> Iterator[Candidate]:
-    if not ground.linear.measured:
-        narx, free = _by_lags(ground, partial(_axis, ground), modes=True)
+def propose_axis(training: TrainingData) -> Iterator[Candidate]:
+    if not training.linear.measured:
+        narx, free = _by_lags(training, partial(_axis, training), modes=True)
         yield Candidate(
             "friction and cogging",
             narx,
-            partial(ground.finished, narx, free, [max(ground.horizon, HORIZONS[1])], STEPS),
+            partial(training.finished, narx, free, [max(training.horizon, HORIZONS[1])], STEPS),
         )

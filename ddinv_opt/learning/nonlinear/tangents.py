@@ -36,7 +36,7 @@ def _like(linear: Model, dynamics: Dynamics, past: int, runs: Runs, method: str)
     model = assemble(
         Fit.noisy(Delayed.of(dynamics), past, [], method), runs, linear.delay, linear.doubts
     )
-    return replace(model, hidden=linear.hidden, known=linear.known, measured=linear.measured)
+    return replace(model, masked=linear.masked, known=linear.known, measured=linear.measured)
 
 
 def with_terms(narx: Narx, runs: Runs, linear: Model, method: str = "nonlinear") -> Model:
@@ -49,12 +49,12 @@ def with_terms(narx: Narx, runs: Runs, linear: Model, method: str = "nonlinear")
     logged = stretches(rows, narx.past, 1, AVERAGED).reshape(-1, narx.width)
     errors = np.nanmean((logged[:, -narx.size :] - narx.output(logged))[:, : narx.p] ** 2, axis=0)
     dyn, shift = (
-        linear.dynamics,
+        linear.nominal,
         linear.scaling.scale(runs.scaling.center),
     )
     ratio = linear.scaling.y_unit / runs.scaling.y_unit
     noise = np.diag(np.minimum(errors, np.diag(dyn.noise) * ratio**2) + 1e-20)
-    if not narx.hidden:
+    if not narx.latent:
         return replace(
             _like(linear, tangent_dynamics(narx, logged, noise), narx.past, runs, method), narx=narx
         )
@@ -76,6 +76,6 @@ def linearized(model: Model, experiments: Sequence[Experiment], u: Array, y: Arr
     if (narx := model.narx) is None:
         return model
     window = np.tile(model.plant.start(model.held(u, y))[-1], narx.past + 1)
-    dynamics = tangent_dynamics(narx, window[None], model.dynamics.noise)
+    dynamics = tangent_dynamics(narx, window[None], model.nominal.noise)
     runs = Runs.of(experiments, model.scaling, True, False)
     return _like(model, dynamics, model.past, runs, "linearized").settled_at(np.append(u, y))

@@ -30,7 +30,7 @@ def left_out(model: Model, experiments: Sequence[Experiment]) -> Array | None:
     if (
         model.exact
         or model.narx
-        or radius(model.dynamics.A) > 0.9995
+        or radius(model.nominal.A) > 0.9995
         or len(item) < 4 * model.past + 60
     ):
         return None

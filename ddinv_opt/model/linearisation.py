@@ -32,7 +32,7 @@ class Equalities(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ConstantStages:
+class ConstantLinearisation:
     """x(k+1) = A x(k) + B u(k) + drive(k) and y(k) = C x(k) + D u(k) + d, from `state` on."""
 
     dynamics: Dynamics
@@ -45,12 +45,12 @@ class ConstantStages:
         dyn = self.dynamics
         return int(np.count_nonzero(dyn.A)) + (dyn.n + 2) * (dyn.m + dyn.p + 1)
 
-    def sparse(self) -> ConstantStages:
+    def sparse(self) -> ConstantLinearisation:
         """Return the same stages in the states that need fewest nonzeros."""
         dynamics, to_modes = self.dynamics.decoupled()
-        return ConstantStages(dynamics, to_modes @ self.state, self.drive @ to_modes.T)
+        return ConstantLinearisation(dynamics, to_modes @ self.state, self.drive @ to_modes.T)
 
-    def between(self, start: int, stop: int, state: Array) -> ConstantStages:
+    def between(self, start: int, stop: int, state: Array) -> ConstantLinearisation:
         """Return some of the stages, with the `state` at the first of them."""
         return replace(self, state=state, drive=self.drive[start:stop])
 
@@ -73,7 +73,7 @@ class ConstantStages:
 
 
 @dataclass(frozen=True)
-class VaryingStages:
+class VaryingLinearisation:
     """row(k) = slopes[k] @ window(k) + constant[k]. A window is the last few [u, row], flat.
 
     The `state` has the [u, row] of the samples before the first.
@@ -88,12 +88,12 @@ class VaryingStages:
         """About how many nonzeros a sample adds to a long problem."""
         return int(np.count_nonzero(self.slopes[0])) + 3 * self.state.shape[1]
 
-    def sparse(self) -> VaryingStages:
+    def sparse(self) -> VaryingLinearisation:
         return self
 
-    def between(self, start: int, stop: int, state: Array) -> VaryingStages:
+    def between(self, start: int, stop: int, state: Array) -> VaryingLinearisation:
         """Return some of the stages, with the `state` at the first of them."""
-        return VaryingStages(self.slopes[start:stop], self.constant[start:stop], state)
+        return VaryingLinearisation(self.slopes[start:stop], self.constant[start:stop], state)
 
     def _places(self) -> tuple[Array, Array]:
         """Return the row and the column of each slope, where the columns start with the past."""
@@ -139,4 +139,4 @@ class VaryingStages:
         return rows[0, lead:]
 
 
-Stages: TypeAlias = ConstantStages | VaryingStages
+Linearisation: TypeAlias = ConstantLinearisation | VaryingLinearisation

@@ -47,7 +47,7 @@ def centered_scaling(experiments: Sequence[Experiment], linear: Model) -> Scalin
     return Scaling(np.nanmean(rows, axis=0), linear.scaling.unit, linear.m)
 
 
-class Ground:
+class TrainingData:
     """The estimation and validation data on which every nonlinear candidate is fitted and scored.
 
     The log is scaled, with NaN where an output was not measured. `seen` is its estimation part, and
@@ -63,9 +63,9 @@ class Ground:
         self.cut, self.logged = int(FITTED_SHARE * self.total), np.concatenate(self.runs.signals)
         self.seen = [signal[:last] for signal, _, last in self.runs.rows(0, self.cut)]
         # Each input acts from its first sample of response on.
-        response = np.abs(linear.dynamics.markov(linear.past + 2)).max(axis=1)
+        response = np.abs(linear.nominal.markov(linear.past + 2)).max(axis=1)
         self.first = np.argmax(response > 1e-9 * response.max(), axis=0)
-        self.is_stable = radius(linear.dynamics.A) < 0.9995
+        self.is_stable = radius(linear.nominal.A) < 0.9995
         self.horizon, self.leading = HORIZONS[-1], np.inf
 
     def free_run(
@@ -175,7 +175,7 @@ class Ground:
 
     def simulated(self) -> list[Array]:
         """Return the first part of the log with the linear fit's outputs, which have no noise."""
-        dyn, start = self.linear.dynamics, np.zeros(self.linear.dynamics.n)
+        dyn, start = self.linear.nominal, np.zeros(self.linear.nominal.n)
         dyn = replace(dyn, f=0 * dyn.f, d=0 * dyn.d)
         return [
             np.hstack([s[:VALUES, : self.m], dyn.simulate(start, s[:VALUES, : self.m])])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..arrays import Array
 from ..behavior.behavior import model_of
-from ..online.filters import Filter, affine
+from ..online.linear_filter import Filter, affine
 from .plant import add_limits, channel_tables, split_past
 from .tables import FAR, Precision, Tables
 

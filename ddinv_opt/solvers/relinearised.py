@@ -32,7 +32,7 @@ class LatestBasis:
     weight: float
 
 
-class ResplicedProgram(ActiveSet):
+class RelinearisedProgram(ActiveSet):
     """Solves a `Conic` with the numbers that `basis` holds at the time, and returns g.
 
     A QP goes the way of a `DenseProgram`: the last active set, then the chosen solver, warm.

@@ -21,7 +21,7 @@ class LoopFilter(ABC):
     """Maps from a loop's vector at sample k, whose estimate is given everything before k.
 
     `correction` gives what the plan must know beyond the window, and `next_estimate` the estimate
-    a sample later. `next_hidden` does the same for the history's hidden states. Each is None if
+    a sample later. `next_latent` does the same for the history's hidden states. Each is None if
     there is nothing to estimate. `gaps` takes the samples of a plant that is not measured at each.
     """
 
@@ -29,7 +29,7 @@ class LoopFilter(ABC):
     states: int
     correction: Callable[[Array], Array]
     next_estimate: Callable[[Array], Array] | None
-    next_hidden: Callable[[Array], Array] | None = None
+    next_latent: Callable[[Array], Array] | None = None
     gaps: GapFilter | None = None
 
     @abstractmethod
@@ -42,7 +42,7 @@ class LoopFilter(ABC):
 
     def observer(self) -> Dynamics:
         """Return the linear relation, with its K, whose predictor this filter is or resembles."""
-        return self.model.dynamics
+        return self.model.nominal
 
     @abstractmethod
     def first_estimate(self, signals: Array) -> Array:
@@ -60,7 +60,7 @@ class SteadyFilter(LoopFilter):
     """
 
     def __init__(self, model: Model, offsets: Offsets | None, feedthrough: bool) -> None:
-        dyn, scaling = model.dynamics, model.scaling
+        dyn, scaling = model.nominal, model.scaling
         m, p, n = model.m, model.p, dyn.n
         self.model, self.offsets, self.states = model, offsets, offsets.dynamics.n if offsets else 0
         slots = Slots(model, self.states)
@@ -105,7 +105,7 @@ class SteadyFilter(LoopFilter):
         return (weights[:, None] * (y - self.to_output)).dot
 
     def observer(self) -> Dynamics:
-        return self.model.dynamics if self.offsets is None else self.offsets.dynamics
+        return self.model.nominal if self.offsets is None else self.offsets.dynamics
 
     def first_estimate(self, signals: Array) -> Array:
         if self.offsets is None:
@@ -142,8 +142,8 @@ class StepErrorFilter(LoopFilter):
         self.gain, self._feedthrough = 1 - np.exp(-(bandwidth or 0.0)), feedthrough
         self.correction, self._latest = self._correction, (b"", np.zeros(0))
         self.next_estimate = self._next_estimate if self.gain else None
-        self.next_hidden = (
-            self._next_hidden if self._slots.hidden.stop > self._slots.hidden.start else None
+        self.next_latent = (
+            self._next_latent if self._slots.latent.stop > self._slots.latent.start else None
         )
 
     def _row(self, vector: Array) -> Array:
@@ -158,11 +158,11 @@ class StepErrorFilter(LoopFilter):
     def _predicted(self, vector: Array) -> Array:
         return self._row(vector)[: self.model.p] + vector[self._slots.estimate]
 
-    def _next_hidden(self, vector: Array) -> Array:
+    def _next_latent(self, vector: Array) -> Array:
         model, slots, row = self.model, self._slots, self._row(vector)
         error = model.scaling.scale_y(vector[slots.y]) - row[: model.p] - vector[slots.estimate]
         newest = (row + model.plant.corrected((1 - self.gain) * error))[model.p :]
-        return np.concatenate((vector[slots.hidden][len(newest) :], newest))
+        return np.concatenate((vector[slots.latent][len(newest) :], newest))
 
     def _innovation(self, vector: Array) -> Array:
         return self.model.scaling.scale_y(vector[self._slots.y]) - self._predicted(vector)
@@ -178,7 +178,7 @@ class StepErrorFilter(LoopFilter):
         return weights * self._innovation(vector)
 
     def observer(self) -> Dynamics:
-        dyn, p = self.model.dynamics, self.model.p
+        dyn, p = self.model.nominal, self.model.p
         A = np.block([[dyn.A, dyn.K], [np.zeros((p, dyn.n)), np.eye(p)]])
         B, K = np.pad(dyn.B, ((0, p), (0, 0))), np.vstack([dyn.K, self.gain * np.eye(p)])
         return replace(dyn, A=A, B=B, C=np.hstack([dyn.C, np.eye(p)]), f=np.pad(dyn.f, (0, p)), K=K)
@@ -187,7 +187,7 @@ class StepErrorFilter(LoopFilter):
         model, innovation = self.model, self._innovation(vector) * (not self._feedthrough)
         taken = self.gain * innovation
         shift, constant = innovation - taken, vector[self._slots.estimate] + taken
-        return np.concatenate((np.zeros(model.dynamics.n), shift, np.zeros(model.m), constant))
+        return np.concatenate((np.zeros(model.nominal.n), shift, np.zeros(model.m), constant))
 
     def _next_estimate(self, vector: Array) -> Array:
         return vector[self._slots.estimate] + self.gain * self._innovation(vector)
