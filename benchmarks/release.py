@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.signal import lfilter
 
 import ddinv_opt as dd
 from agreement import learnt, plants
@@ -16,11 +17,11 @@ from beside import beside
 from loop import FOUR_TANK, duration, run, table
 from ours import learn, make_tracker, solving, stepping
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 def plans() -> list[list[float]]:
-    """Return short and long plans on exact data, under each kind of limit."""
+    """Return short plans, long plans and loops on exact data, under each kind of limit."""
     found, box = [], {"input_set": dd.Box(-1, 1), "input_weight": 0.01}
     warnings.simplefilter("ignore")
     for _, plant in plants(8):
@@ -29,6 +30,10 @@ def plans() -> list[list[float]]:
         for more in ({}, {"rate_set": dd.Box(-0.2, 0.2)}, {"output_set": dd.Box(-0.07, 0.07)}):
             found.append(dd.Tracker(behavior, 20, **box, **more).solve(reference).u)
             found.append(dd.feedforward(behavior, reference, **box, **more).u)
+            for offset_free in (False, True):
+                tracker = dd.Tracker(behavior, 20, **box, **more)
+                loop = dd.Controller(tracker, offset_free=offset_free, on_failure="fallback")
+                found.append(dd.simulate(loop, reference[:80], load=0.01).u)
     return [u.ravel().tolist() for u in found]
 
 
@@ -49,6 +54,13 @@ def times() -> dict[str, float]:
         case = replace(FOUR_TANK, horizon=horizon)
         found[f"set-up, horizon {horizon}"] = best(partial(make_tracker, case, behavior), rounds)
     long = partial(dd.feedforward, behavior, FOUR_TANK.reference(10_000), input_set=dd.Box(-2, 2))
+    u = dd.excitation(dd.Box(-1, 1), kind="levels", hold=5, samples=500)
+    y = lfilter([0, 0.3], [1, -0.7], u + 0.3 * u**2, axis=0)
+    y += np.random.default_rng(0).normal(0, 0.003, y.shape)
+    tracker = dd.Tracker(dd.Behavior(dd.Experiment(u, y), nonlinear=True), 20)
+    loop, wanted = dd.Controller(tracker, offset_free=True), np.repeat([0.2, 0.6, 0.0], 50)
+    seconds = np.min([dd.simulate(loop, wanted).seconds for _ in range(5)], axis=0)
+    found["nonlinear step, 50%"] = float(np.median(seconds))
     return found | {"feedforward, 10,000 samples": best(long, 2)}
 
 

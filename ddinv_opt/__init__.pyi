@@ -20,6 +20,7 @@ from .ilc.refiner import Refiner as Refiner
 from .model.bases import Basis as Basis
 from .online.controller import Controller as Controller
 from .online.estimator import InputEstimator as InputEstimator
+from .online.health import Health as Health
 from .online.observer import DisturbanceObserver as DisturbanceObserver
 from .online.simulation import Run as Run
 from .online.simulation import simulate as simulate

@@ -1,5 +1,7 @@
 """Answers worked out from the true plant, apart from the package, and logs to learn from."""
 
+import warnings
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -102,4 +104,13 @@ def steps(rows, p, seed=3, hold=8):
 
 
 # For loops that are run, on purpose, on another plant or sensor than the logged one.
-upset = pytest.mark.filterwarnings("ignore:The plant has changed", "ignore:The loop oscillates")
+upset = pytest.mark.filterwarnings("ignore:The plant has changed")
+
+
+@contextmanager
+def tolerating(*texts):
+    """Let the warnings pass that start with one of these texts. Any other is still an error."""
+    with warnings.catch_warnings():
+        for text in texts:
+            warnings.filterwarnings("ignore", text, dd.DdinvWarning)
+        yield

@@ -1,4 +1,4 @@
-"""What releases d32fc1a, 2334064 and efaa973 made public. In released.json, * is keyword-only."""
+"""What d32fc1a, 2334064, efaa973 and b016adf made public. In released.json, * is keyword-only."""
 
 import inspect
 import json

@@ -31,6 +31,7 @@ from ..learning.survey import Choices
 from ..model.bases import Basis, public_basis
 from ..model.dynamics import reached
 from ..model.model import Model, require_in_scale
+from ..model.plant import Need
 from .record import Record, spell_outliers
 from .report import Report, make_report
 from .validation import Validation, validate
@@ -212,11 +213,11 @@ class Behavior:
     @property
     def batch(self) -> bool:
         """Whether every run starts from the same state."""
-        return bool(self._model.batch)
+        return self._record.saved.choices.batch
 
     def basis(self, horizon: int) -> Basis:
         """Return U_p, Y_p, U_f and Y_f, the blocks in which a plan's g lives."""
-        self._model.require_linear("basis")
+        self._model.plant.require(Need.LINEAR, "basis")
         return public_basis(self._model, checked_horizon(horizon, self._model))
 
     def predict(
@@ -227,7 +228,7 @@ class Behavior:
         `u_past` and `y_past` end just before `u[0]`. Left out, the plant is at rest.
         """
         model, inputs = self._model, as_signal(u, "u", self._model.m)
-        model.require_within_batch(len(inputs), "u")
+        model.plant.require_within(len(inputs), "u")
         y = model.predict(model.history(u_past, y_past), inputs)
         self._record.warn_of_extrapolation(inputs, y, "The prediction")
         return y
@@ -241,10 +242,7 @@ class Behavior:
         is no such steady state, the nearest is returned with a warning.
         """
         model = self._model
-        if model.batch:
-            raise DataError(
-                "A batch has no steady state and takes no past. Leave out u_past and y_past."
-            )
+        model.plant.require(Need.ENDLESS, "settled")
         if u is None and y is None:
             return model.split(model.rest.copy())
         u_steady, y_steady, reached = model.steady(_level(u, "u", model.m), _level(y, "y", model.p))
@@ -279,7 +277,7 @@ class Behavior:
         Use it where the log's swings have biased the fitted steady state.
         """
         model, saved = self._model, self._record.saved
-        model.require_linear("with_operating_point")
+        model.plant.require(Need.LINEAR, "with_operating_point")
         if u is None or y is None:
             raise DataError("with_operating_point needs both u and y, as they were measured.")
         pair = np.append(_level(u, "u", model.m), _level(y, "y", model.p))  # type: ignore[arg-type]
@@ -303,7 +301,7 @@ class Behavior:
 
         Its signals are deviations from the operating point that the report gives.
         """
-        self._model.require_linear("as_statespace")
+        self._model.plant.require(Need.LINEAR, "as_statespace")
         control, dyn, scaling = (
             python_control("as_statespace"),
             self._model.nominal,
@@ -362,14 +360,14 @@ def model_of(behavior: Behavior) -> Model:
 
 def linear_model_of(behavior: Behavior, user: str) -> Model:
     """Return the model for a `user` that cannot take nonlinear terms."""
-    record_of(behavior).model.require_linear(user)
+    record_of(behavior).model.plant.require(Need.LINEAR, user)
     return model_of(behavior)
 
 
 def checked_horizon(horizon: int, model: Model, name: str = "horizon") -> int:
     """Return `horizon` if a dense basis of that length is within the limit."""
     horizon = as_count(horizon, name, 1)
-    model.require_within_batch(horizon, name)
+    model.plant.require_within(horizon, name)
     if horizon * model.m > MAX_PLANNED:
         raise DataError(
             f"{name}={horizon} with {model.m} input(s) plans {horizon * model.m} values, over the "

@@ -13,7 +13,7 @@ from ..experiment import sample_time
 from ..learning.hankel import compress
 from ..learning.richness import chosen_runs, excitation_order
 from ..learning.runs import Runs
-from ..model.dynamics import radius
+from ..model.dynamics import FADING, radius
 from ..model.model import Model
 from ..model.uncertainty import Uncertainty
 from ..text import by_name, printable, spell_zeros
@@ -261,9 +261,9 @@ def _oversampling(record: Record) -> str:
     factor = int(min(WANTED_BAND / fastest, samples / LEAST_RESAMPLED))
     if (
         factor < 4
-        or radius(record.model.nominal.A) > 0.9999
+        or radius(record.model.nominal.A) > FADING
         or record.verdict.reasons
-        or record.model.batch
+        or record.saved.choices.batch
     ):
         return ""
     dt = sample_time(record.experiments)

@@ -51,11 +51,10 @@ def validate(
 
     Each prediction begins at one of the rows `firsts`, by default after the first window.
     """
-    if model.batch:
-        runs = [(item.y, model.predict(model.rest, item.u)) for item in experiments]
-        return Validation(*(frozen(np.concatenate(part)) for part in zip(*runs, strict=True)), None)  # type: ignore[call-arg,arg-type]
     starts = zip(experiments, firsts or [model.past] * len(experiments), strict=True)
-    usable = [(item, first) for item, first in starts if len(item) > first + 1]
+    plant = model.plant
+    usable = [(item, plant.first_row(first)) for item, first in starts]
+    usable = [(item, first) for item, first in usable if len(item) > first + 1]
     if not usable:
         raise DataError(
             f"experiment is too short: the first past={model.past} samples only start the "
@@ -64,7 +63,7 @@ def validate(
     longest = max(len(item) - first for item, first in usable) + model.past
     stretch = max(model.plant.longest_run(longest), model.delay + 1)
     predicted = [
-        model.predict(model.history_at(item, row), item.u[row : row + stretch])
+        model.predict(plant.history_at(item, row), item.u[row : row + stretch])
         for item, first in usable
         for row in range(first, len(item), stretch)
     ]

@@ -14,6 +14,7 @@ from ..learning import feedback, richness
 from ..learning.learn import Learnt
 from ..model.dynamics import GROWING, radius
 from ..model.model import Model
+from ..model.plant import Need
 from ..model.scaling import choose_scaling
 from .sensors import sensor_faults
 from .validation import Validation, validate
@@ -66,9 +67,10 @@ def pass_verdict(
 ) -> Verdict:
     """Judge the fit. A fault of a sensor, or a log that ran away, overrules the usual advice."""
     verdict = _on_the_fit(experiments, model, held)
-    if model.batch:
+    if model.plant.lacks(Need.ENDLESS):
         # Batches repeat their start and run one way, which looks like a fault in any other log.
-        return verdict
+        remedy = "Log batches from one start, with recipes that differ."
+        return Verdict(model.doubts, remedy) if model.doubts else verdict
     faults = sensor_faults(experiments)
     if model.exact:
         return verdict
@@ -101,8 +103,6 @@ def _ran_away(experiments: Sequence[Experiment], model: Model) -> bool:
 def _on_the_fit(
     experiments: Sequence[Experiment], model: Model, held: Validation | None
 ) -> Verdict:
-    if model.doubts and model.batch:
-        return Verdict(model.doubts, "Log batches from one start, with recipes that differ.")
     if model.doubts:
         return Verdict(model.doubts, feedback.REMEDY if model.masked else richness.REMEDY)
     reasons, advice = [], "Plan from it, and stay near the logged range."

@@ -20,6 +20,7 @@ from ..online.plants import as_logged
 from ..online.watch import ON_LIMIT
 from ..planning.sequential import PENALTY
 from ..problem.design import Design
+from .backends import backend_for
 from .plant import moved_point
 from .tables import Tables
 
@@ -38,8 +39,6 @@ SIZES = (1.0, 0.1, 0.01)
 # with a load of up to this share of their size, unless the plant is unstable.
 STEPS, PLAIN_STEPS, LOAD = 10, 4, 0.5
 LOST = 1e3
-# The share of those sizes that keeps the steps of a nonlinear plant within its log.
-WITHIN_LOG = 0.4
 
 
 @dataclass(frozen=True)
@@ -150,22 +149,22 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
     if isinstance(source, Parts):
         chosen, length = source.core.design.chosen, length + source.core.samples
     usual, y = np.split(model.operating_point, [model.m])
-    history = model.rest if model.batch else model.held(usual, y)
-    own.reset(*(() if model.batch else model.split(history)))
+    backend = backend_for(model)
+    history = model.rest if backend.length else model.held(usual, y)
+    own.reset(*(() if backend.length else model.split(history)))
     plant, u, cost, short, rows = as_logged(model, history), usual, 0.0, 0, []
     # Every other step asks for several times as much, so that the limits bind.
-    # A nonlinear plant is known within its log only.
-    reach = size if model.plant.constant else size * WITHIN_LOG
+    reach = size * backend.reach
     points = [
         moved_point(model, chosen, reach * 3 ** (k % 2) * random.uniform(-1, 1, model.m + model.p))
         for k in range(STEPS + 1)
     ]
     ahead = np.repeat([reference for _, reference in points], length, axis=0)
-    if model.batch:
-        length = model.batch
+    if backend.length:
+        length = backend.length
         ahead = np.vstack([model.predict(history, np.tile(u, (length, 1))) for u, _ in points])
     for step, (moved, _) in enumerate(points[:STEPS]):
-        if model.batch and step:
+        if backend.length and step:
             plant = as_logged(model, history)
             own.reset()
         busy = step >= PLAIN_STEPS and isinstance(source, Parts)
@@ -183,7 +182,7 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
             if isinstance(source, Parts):
                 known = np.delete(usual, chosen)[None] if len(chosen) < model.m else None
                 end = min(
-                    k + source.core.samples, (step + 1) * length if model.batch else len(ahead)
+                    k + source.core.samples, (step + 1) * length if backend.length else len(ahead)
                 )
                 wanted = ahead[k:end] if busy else reference
                 given, u = reference, (result := own.step(measured, wanted, known=known))
@@ -203,7 +202,9 @@ def run_of(source: Parts | Filter, own: Any, size: float) -> Recorded:
             rows.append((measured, given, result, watched))
             if not np.abs(watched).max() < LOST:
                 return Recorded(size, *_columns(rows), cost, short)
-    run = Recorded(size, *_columns(rows), float(cost), short, iterated=not model.plant.constant)
+    run = Recorded(
+        size, *_columns(rows), float(cost), short, iterated=backend.recursion is not None
+    )
     return _with_limits(run, source.core.design) if isinstance(source, Parts) else run
 
 

@@ -12,12 +12,12 @@ from ..errors import DataError, warn
 from ..online.controller import unattended
 from ..online.linear_filter import Filter
 from ..online.parts import Parts
+from .backends import backend_for
 from .check import Recorded, agrees, drops_felt_limits, recorded, run_of, starved
 from .compiler import find_compiler
 from .draft import Draft
 from .effort import largest_cap
-from .form import AFFINE, EXPLICIT, Form
-from .nonlinear import PASSES
+from .form import Form
 
 # The factors by which the default cap is raised, while it starves the loop on the learnt plant.
 RAISES = (1.5, 2, 2, 3)
@@ -73,13 +73,12 @@ def within(full: Draft, budget: int) -> Draft:
             f"max_operations is {budget:,}, but this filter has one form, of {full.worst:,}."
         )
     drafts = list(islice(fitting(_solvers(full, source, budget)), SOLVERS_TRIED))
-    if not source.core.example.varies:
-        drafts += fitting(full.remade(Form(method, moves=1)) for method in (EXPLICIT, AFFINE))
+    backend = backend_for(full.model)
+    drafts += fitting(full.remade(Form(method, moves=1)) for method in backend.laws)
     if not drafts:
-        remedy = "behavior.linearized(u, y)" if source.core.example.varies else "fewer sets"
         raise DataError(
             f"max_operations is {budget:,}, but the smallest form of this controller takes "
-            f"{min(seen):,}. Allow that many, or use a shorter horizon or {remedy}."
+            f"{min(seen):,}. Allow that many, or use a shorter horizon or {backend.remedy}."
         )
     if find_compiler() is None:
         warn("Without a C compiler, what the reduced form costs in closed loop is not known.")
@@ -91,9 +90,8 @@ def _solvers(full: Draft, source: Parts, budget: int) -> Iterator[Draft]:
     """Yield ever smaller solvers, each with the largest cap that fits, or else with the least."""
     moves = full.tables.constants["MOVES"]
     counts = [None, *(moves >> halvings for halvings in range(1, moves.bit_length()))]
-    passes = range(PASSES, 0, -1) if source.core.example.varies else [None]
     for count in counts:
-        for most in passes:
+        for most in backend_for(full.model).passes:
             form = replace(full.form, moves=count, passes=most)
             draft = full.remade(form)
             usual = draft.tables.sizes["MAX_ITERATIONS"]
@@ -106,7 +104,7 @@ def _solvers(full: Draft, source: Parts, budget: int) -> Iterator[Draft]:
 
 def _best(source: Parts, drafts: list[Draft]) -> Draft:
     python, design = recorded(source), source.core.design
-    for growth in GROWTHS * (design.model.plant.constant and not design.model.plant.grows):
+    for growth in GROWTHS * (backend_for(design.model).reach == 1 and not design.model.plant.grows):
         if python.binding >= BINDING:
             break
         python = run_of(source, unattended(source.controller), growth)

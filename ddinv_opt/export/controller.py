@@ -15,6 +15,7 @@ from ..online.parts import Parts
 from ..online.watch import rest_tolerance
 from ..problem.bounds import INPUT, OUTPUT, RATE
 from ..solvers.products import LARGE
+from .backends import backend_for
 from .braking import add_braking
 from .effort import add_cap
 from .form import Form
@@ -33,12 +34,12 @@ SAME = 1e-13
 def controller_tables(parts: Parts, precision: Precision, form: Form) -> Tables:
     core, design = parts.core, parts.core.design
     _require_exportable(parts)
-    varies = core.example.varies
-    design = blocked(design, form.moves) if varies else design
+    recursion = backend_for(design.model).recursion
+    design = blocked(design, form.moves) if recursion else design
     tables, lift = channel_tables(design.model, precision), from_c(design.model, parts.memory)
     inputs, limits = design.limits_on("u"), sorted_limits(design)
     mended = max(len(design.level_of("u").samples), 20)
-    add_limits(tables, limits, mended if varies or form.moves is None else form.moves)
+    add_limits(tables, limits, mended if recursion or form.moves is None else form.moves)
     counts, places = [len(rows_of(limit)[0]) for limit in limits], [x.kind for x in limits]
     tables.counts(SETS=len(limits), INPUTSETS=len(inputs), INPUTROWS=sum(counts[: len(inputs)]))
     level, rate, output = map(places.index, (INPUT, RATE, OUTPUT))
@@ -49,8 +50,8 @@ def controller_tables(parts: Parts, precision: Precision, form: Form) -> Tables:
     _add_progress(tables, parts, lift)
     add_braking(tables, design)
     add_health(tables, parts)
-    if varies:
-        add_nonlinear(tables, parts, design, form)
+    if recursion:
+        add_nonlinear(tables, parts, design, form, recursion)
     else:
         tables.algorithm = "law" if form.is_law else "solver"
         _add_filter(tables, parts, lift)
@@ -157,7 +158,7 @@ def _add_progress(tables: Tables, parts: Parts, lift: Array) -> None:
     model, scaling = design.model, design.model.scaling
     tables.say("The controller as it stood, and how far from rest a first measurement may be.")
     tables.reals(restTolerance=rest_tolerance(design))
-    tables.counts(UNSTARTED=parts.unstarted and not (parts.open_loop or model.batch))
+    tables.counts(UNSTARTED=parts.unstarted and not (parts.open_loop or backend_for(model).length))
     tables.counts(HIDDENVALUES=hidden.stop - hidden.start)
     ahead = np.zeros((0, model.m)) if progress.ahead is None else progress.ahead
     ahead = np.resize(ahead, (parts.core.samples * bool(ahead.size), model.m))

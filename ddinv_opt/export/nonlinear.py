@@ -18,13 +18,12 @@ from ..planning import sequential
 from ..problem.check import ITERATED
 from ..problem.design import SLACK_PENALTY, Design
 from ..samplewise import each
+from .backends import PASSES, backend_for
 from .form import Form
 from .plant import sorted_limits
 from .rows import add_rows, limit_rows, looks_back, signal_maps
 from .tables import FAR, Tables
 
-# A step's most passes. Beyond a loop's usual ones, they go to a cold start and to hard limits.
-PASSES = 3
 # Steady states from which a start without a reset takes the nearest.
 STEADY_STATES = 16
 
@@ -39,9 +38,7 @@ def blocked(design: Design, moves: int | None) -> Design:
     return replace(design, starts=own[places + np.arange(moves)])
 
 
-def add_nonlinear(tables: Tables, parts: Parts, design: Design, form: Form) -> None:
-    narx = design.model.narx
-    assert narx is not None
+def add_nonlinear(tables: Tables, parts: Parts, design: Design, form: Form, narx: Narx) -> None:
     if design.terminal_constraint is not None:
         raise DataError(
             'terminal="steady" cannot be exported for a nonlinear behavior. Leave it out, and '
@@ -53,7 +50,7 @@ def add_nonlinear(tables: Tables, parts: Parts, design: Design, form: Form) -> N
     _add_plan(tables, design, narx)
     tables.say("The step control of the passes.")
     tables.counts(PASSES=form.passes or PASSES, WARMPASSES=sequential.WARM_PASSES)
-    tables.counts(JUMPS=bool(design.equalities), PULLSTOEND=parts.pulls_to_end)
+    tables.counts(JUMPS=bool(design.equalities), PULLSTOEND=parts.setup.pulls_to_end)
     least = max(sequential.LEAST_WEIGHT, tables.precision.flat)
     tables.numbers(
         CONVERGED=sequential.CONVERGED,
@@ -92,7 +89,7 @@ def _add_filter(tables: Tables, parts: Parts, narx: Narx) -> None:
     design, own = parts.core.design, parts.memory.filter
     model, states = design.model, []
     assert isinstance(own, StepErrorFilter)
-    if parts.unstarted and not (parts.open_loop or model.batch):
+    if parts.unstarted and not (parts.open_loop or backend_for(model).length):
         logged = np.vstack([np.hstack([x.u, x.y]) for x in record_of(parts.behavior).experiments])
         spread = np.linspace(0, len(logged) - 1, STEADY_STATES).astype(int)
         for row in logged[np.argsort(logged[:, model.m])[spread]]:
@@ -102,7 +99,9 @@ def _add_filter(tables: Tables, parts: Parts, narx: Narx) -> None:
             states.append([last[model.m :][: model.p], last[design.known], last[: model.m]])
             states[-1].append(last[model.m + model.p :])
     tables.say("The filter, and the steady states for a start without a reset.")
-    tables.counts(BATCH=bool(model.batch), SETTLING=narx.settling, STEADYSTATES=len(states))
+    tables.counts(
+        BATCH=bool(backend_for(model).length), SETTLING=narx.settling, STEADYSTATES=len(states)
+    )
     tables.numbers(FOLLOWING=own.gain)
     least = np.zeros(0 if states else 2 * model.m + narx.size)
     steady = np.concatenate([least, *(part for state in states for part in state)])

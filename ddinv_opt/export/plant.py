@@ -13,6 +13,7 @@ from ..problem.actuators import closest
 from ..problem.design import Design
 from ..problem.terms import Limit
 from ..samplewise import each
+from .backends import backend_for
 from .tables import FAR, Precision, Tables
 
 # The example's step, in logged spreads, and its length beyond the dead time.
@@ -127,7 +128,7 @@ def selftest_tables(
 ) -> Tables:
     """Return the first steps of a `Recorded` run, which is the C's own or else Python's."""
     tables, (u, y) = Tables(own.precision), np.split(model.operating_point, [model.m])
-    rows = min(len(run.u), SELFTEST_STEPS, model.batch or SELFTEST_STEPS)
+    rows = min(len(run.u), SELFTEST_STEPS, backend_for(model).length or SELFTEST_STEPS)
     tables.counts(STEPS=rows)
     tables.say("That of the tables, when they were exported.")
     tables.define("CHECKSUM", f"{own.checksum}ul")
@@ -165,7 +166,11 @@ def example_tables(model: Model, precision: Precision, chosen: Array | None) -> 
     """Return the example's plant and its step: of the reference if some inputs are `chosen`."""
     tables, scaling = Tables(precision), model.scaling
     u, y = np.split(model.operating_point, [model.m])
-    dyn = model.nominal if model.batch else model.tangent_at(model.held(u, y)).nominal
+    dyn = (
+        model.nominal
+        if backend_for(model).length
+        else model.plant.tangent(model.held(u, y)).nominal
+    )
     moved = moved_point(
         model, np.arange(model.m) if chosen is None else chosen, np.full(1, EXAMPLE_STEP)
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -35,10 +35,6 @@ class LoopFilter(ABC):
     @abstractmethod
     def expected(self, vectors: Array) -> Array:
         """Return the prediction of y(k) in the user's units, for a vector or columns of them."""
-
-    @abstractmethod
-    def weighed_error(self, weights: Array) -> Callable[[Array], Array]:
-        """Return the map from a vector to `weights` times the error of its prediction of y(k)."""
 
     def observer(self) -> Dynamics:
         """Return the linear relation, with its K, whose predictor this filter is or resembles."""
@@ -98,11 +94,7 @@ class SteadyFilter(LoopFilter):
             self.gaps = GapFilter(own, dyn.noise)
 
     def expected(self, vectors: Array) -> Array:
-        return self.to_output @ vectors
-
-    def weighed_error(self, weights: Array) -> Callable[[Array], Array]:
-        y = np.eye(self.model.p, self.to_output.shape[1], self.model.history_size)
-        return (weights[:, None] * (y - self.to_output)).dot
+        return self.to_output.dot(vectors)
 
     def observer(self) -> Dynamics:
         return self.model.nominal if self.offsets is None else self.offsets.dynamics
@@ -168,14 +160,9 @@ class StepErrorFilter(LoopFilter):
         return self.model.scaling.scale_y(vector[self._slots.y]) - self._predicted(vector)
 
     def expected(self, vectors: Array) -> Array:
-        rows = np.array([self._predicted(vector) for vector in np.atleast_2d(vectors.T)])
-        return self.model.scaling.restore_y(rows if vectors.ndim > 1 else rows[0]).T
-
-    def weighed_error(self, weights: Array) -> Callable[[Array], Array]:
-        return partial(self._weighed_error, weights * self.model.scaling.y_unit)
-
-    def _weighed_error(self, weights: Array, vector: Array) -> Array:
-        return weights * self._innovation(vector)
+        if vectors.ndim == 1:
+            return self.model.scaling.restore_y(self._predicted(vectors))
+        return np.array([self.expected(vector) for vector in vectors.T]).T
 
     def observer(self) -> Dynamics:
         dyn, p = self.model.nominal, self.model.p
@@ -194,7 +181,10 @@ class StepErrorFilter(LoopFilter):
 
     def first_estimate(self, signals: Array) -> Array:
         model = self.model
-        if not (self.gain and np.isfinite(signals).all()) or model.batch:
+        if not (self.gain and np.isfinite(signals).all()):
+            return np.zeros(model.p)
+        if np.array_equal(signals, model.scaling.scale(np.hstack(model.split(model.usual)))):
+            # That is the plant's own start, which shows no disturbance.
             return np.zeros(model.p)
         rows = latest(signals, max(len(signals), model.past + 1))
         given = model.scaling.restore(rows[: model.past])

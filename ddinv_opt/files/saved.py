@@ -7,7 +7,9 @@ log, so that it can be judged again. docs/files.md describes the format.
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -19,9 +21,13 @@ from ..experiment import Experiment, as_experiments
 from ..learning.clean import Outlier
 from ..learning.deadtime import MAX_PAST
 from ..learning.survey import Choices
+from ..model.batch import BatchPlant
 from ..model.dynamics import Dynamics
+from ..model.linear import LinearPlant
 from ..model.model import Model
 from ..model.narx import Narx
+from ..model.nonlinear import NarxPlant
+from ..model.plant import Need, Plant
 from ..model.scaling import Scaling
 from ..model.shapes import RISE, SIZE
 from .guards import checked_file, damaged
@@ -63,7 +69,7 @@ _FACTS = {
     "method": str,
     "doubts": tuple,
 }
-_NEWER = {"known": tuple, "measured": tuple, "batch": int, "batch_start": tuple}
+_NEWER: dict[str, Any] = {"known": tuple, "measured": tuple}
 # Files without the fact `hidden` have these words in one of their doubts instead.
 _HIDDEN = "follows from the outputs almost exactly, as under feedback"
 
@@ -89,8 +95,18 @@ class Saved:
     response: tuple[Array, Array] | None = None
 
 
+def _narx_of(model: Model) -> Narx | None:
+    return model.plant.narx if isinstance(model.plant, NarxPlant) else None
+
+
+def _batch_of(model: Model) -> tuple[int, tuple[float, ...]]:
+    """Return a batch's length and its first [u, y], or 0 and nothing for any other plant."""
+    plant = model.plant
+    return (plant.length, plant.first) if isinstance(plant, BatchPlant) else (0, ())
+
+
 def _version(model: Model) -> int:
-    narx = model.narx
+    narx = _narx_of(model)
     if (
         model.known
         or model.measured
@@ -103,6 +119,7 @@ def _version(model: Model) -> int:
 def saver(saved: Saved) -> Writer:
     """Return what writes a behavior's file."""
     experiments, model = saved.experiments, saved.model
+    model.plant.require(Need.COEFFICIENTS, "Saving")
     first = experiments[0]
     facts = {name: kind(getattr(model, name)) for name, kind in _FACTS.items()}
     facts.update(
@@ -115,13 +132,14 @@ def saver(saved: Saved) -> Writer:
         dt=[item.dt for item in experiments],
     )
     arrays: dict[str, Any] = {MARKER: (version := _version(model))}
-    if model.narx is not None:
-        arrays |= {f"terms_{name}": getattr(model.narx, name) for name in _NARX}
-        facts.update(terms=model.narx.names, terms_restart=model.narx.restart)
-        if model.narx.latent:
-            arrays["terms_gain"], facts["terms_settling"] = model.narx.gain, model.narx.settling
+    if (narx := _narx_of(model)) is not None:
+        arrays |= {f"terms_{name}": getattr(narx, name) for name in _NARX}
+        facts.update(terms=narx.names, terms_restart=narx.restart)
+        if narx.latent:
+            arrays["terms_gain"], facts["terms_settling"] = narx.gain, narx.settling
     if version > 2:
         facts.update({name: getattr(model, name) for name in _NEWER})
+        facts["batch"], facts["batch_start"] = _batch_of(model)
     if saved.response is not None:
         arrays["response_omega"], arrays["response"] = saved.response
     if saved.gaps is not None:
@@ -188,7 +206,7 @@ def _contents(arrays: dict[str, Array]) -> Saved:
         **{name: kind(facts[name]) for name, kind in _FACTS.items()},
         masked=bool(facts["hidden"]),
         **{name: kind(facts[name]) for name, kind in _NEWER.items() if arrays[MARKER] > 2},
-        narx=_narx(arrays, facts, m, p) if any(n.startswith("terms_") for n in arrays) else None,
+        kind=_kind(arrays, facts, m, p),
     )
     _require_consistent(model, arrays, facts)
     cuts = np.cumsum(arrays["lengths"])[:-1]
@@ -206,8 +224,12 @@ def _contents(arrays: dict[str, Array]) -> Saved:
         held = (*frozen(rows.reshape(2, -1, p)), facts["restart"]) if rows.size else ()
         if held and not (np.isfinite(held[0]) | (np.isnan(held[0]) & bool(model.measured))).all():
             raise ValueError("held is not finite")
-    choices = Choices(**facts["choices"], known=model.known, batch=bool(model.batch))
+        if held and not (held[2] is None or (type(held[2]) is int and held[2] > 0)):
+            raise ValueError("restart is malformed")
+    choices = Choices(**facts["choices"], known=model.known, batch=bool(_batch_of(model)[0]))
     fit = tuple(map(float, facts["fit_as_given"])) if "fit_as_given" in facts else None
+    if fit is not None and (len(fit) != p or not isinstance(facts["fit_as_given"], list)):
+        raise ValueError("fit_as_given is malformed")
     scores = facts.get("scores", {})
     response = (arrays["response_omega"], arrays["response"]) if "response" in arrays else None
     if response and (
@@ -224,7 +246,8 @@ def _require_consistent(model: Model, arrays: dict[str, Array], facts: dict[str,
     m, p, lengths, noise = model.m, model.p, arrays["lengths"], model.nominal.noise
     gaps = arrays.get("log_gaps")
     holds = {
-        "version": _version(model) == arrays[MARKER] and ("terms" in facts) == bool(model.narx),
+        "version": _version(model) == arrays[MARKER]
+        and ("terms" in facts) == bool(_narx_of(model)),
         "unit": (model.scaling.unit > 0).all(),
         "noise": np.linalg.eigvalsh(noise + noise.T).min() >= -1e-9 * np.abs(noise).max(),
         "log": lengths.min() > 0 and arrays["log_y"].shape == (lengths.sum(), p),
@@ -234,16 +257,38 @@ def _require_consistent(model: Model, arrays: dict[str, Array], facts: dict[str,
         "rank": 0 <= model.rank <= min(m, p),
         "known": set(model.known) < set(range(m)),
         "gaps": gaps is None
-        or (gaps.shape == arrays["log_y"].shape and gaps.dtype == bool and bool(model.measured)),
+        or (
+            gaps.shape == arrays["log_y"].shape
+            and gaps.dtype == bool
+            and bool(model.measured)
+            and not gaps.all(axis=0).any()
+        ),
         "measured": len(model.measured) in (0, p)
         and all(0 < share <= 1 for share in model.measured),
-        "batch": 0 <= model.batch <= lengths.max()
-        and len(model.batch_start) == (m + p) * bool(model.batch),
-        "batch_start": np.isfinite(model.batch_start).all()
-        and (not model.batch or bool(model.narx)),
     }
     for name in [name for name, held in holds.items() if not held]:
         raise ValueError(f"{name} contradicts the rest")
+
+
+def _kind(
+    arrays: dict[str, Array], facts: dict[str, Any], m: int, p: int
+) -> Callable[[Model], Plant]:
+    """Return what makes the file's plant."""
+    length, first = (facts["batch"], facts["batch_start"]) if arrays[MARKER] > 2 else (0, ())
+    has_terms = any(name.startswith("terms_") for name in arrays)
+    if not (
+        0 <= length <= arrays["lengths"].max()
+        and len(first) == (m + p) * bool(length)
+        and np.isfinite(first).all()
+        and (has_terms or not length)
+    ):
+        raise ValueError("batch contradicts the rest")
+    if not has_terms:
+        return LinearPlant
+    narx = _narx(arrays, facts, m, p)
+    if length:
+        return partial(BatchPlant, narx=narx, length=int(length), first=tuple(first))
+    return partial(NarxPlant, narx=narx)
 
 
 def _narx(arrays: dict[str, Array], facts: dict[str, Any], m: int, p: int) -> Narx:

@@ -104,6 +104,15 @@ def checked(
     )
 
 
+def filled(y: Array, expected: Array) -> Array:
+    """Return a recording without its NaNs: the miss of `expected` is interpolated across them."""
+    rows, result = np.arange(len(y)), y.copy()
+    for column, prediction in zip(result.T, expected.T, strict=True):
+        seen = ~np.isnan(column)
+        column[:] = prediction + np.interp(rows, rows[seen], (column - prediction)[seen])
+    return result
+
+
 def _reversed(y: Array, expected: Expectation, names: Sequence[str]) -> str:
     """No load or wrong gain mirrors a move that stands well out of the noise."""
     moved, wanted = (own - own.mean(axis=0) for own in (y, expected.y))

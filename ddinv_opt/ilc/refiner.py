@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_signal, frozen
+from ..arrays import Array, as_signal, frozen, mean_of_measured, require_finite
 from ..behavior.behavior import Behavior, behavior_of
 from ..errors import DataError, warn
 from ..experiment import Experiment, with_signals
@@ -17,7 +17,7 @@ from ..model.model import require_in_scale
 from ..planning.plan import Plan
 from ..planning.task import FeedforwardTask
 from ..problem.emphasis import tracking_rms, where_it_counts
-from .recordings import Recording, checked
+from .recordings import Recording, checked, filled
 from .retraining import carried_over
 from .update import Learner
 
@@ -110,7 +110,7 @@ class Refiner:
         """
         if self._behavior is None:
             record, usable = self._learner.task.learnt, _since_change(self._outcomes)
-            if record.model.integrates and not all(own.logged for own in usable):
+            if record.model.plant.integrates and not all(own.logged for own in usable):
                 warn(
                     "The trials are not learnt from: this plant integrates, so a loop may have "
                     "added to their input. Give update the whole input as applied."
@@ -123,7 +123,7 @@ class Refiner:
     def _as_experiment(self, trial: Outcome) -> Experiment:
         task, model = self._learner.task, self._design.model
         u, y = model.scaling.restore_u(trial.u), model.scaling.restore_y(trial.recording.y)
-        if not (model.batch or self._design.periodic):
+        if not (self._design.free_start or self._design.periodic):
             u, y = map(np.vstack, zip(model.split(task.history), (u, y), strict=True))
         return with_signals(task.learnt.experiments[0], u, y)
 
@@ -131,7 +131,7 @@ class Refiner:
         """A plant that integrates drifts within its band, unless a loop holds it."""
         model, rows = self._design.model, self._learner.rows
         missed = np.abs(model.scaling.restore_y(y) - self.plan.y[:rows]).max(axis=0)
-        if model.integrates and (HELD * missed < self.plan.y_margin[:rows].max(axis=0)).all():
+        if model.plant.integrates and (HELD * missed < self.plan.y_margin[:rows].max(axis=0)).all():
             warn(
                 "Trial 1 stayed far closer to the plan than this plant could by itself, so a loop "
                 "seems to hold it, and trials will hardly gain. Give update the total input as "
@@ -165,13 +165,15 @@ class Refiner:
         """Take the `(rows, p)` outputs measured under `plan.u`, or under `applied`, and replan.
 
         If a loop of the rig's own adds to `plan.u`, give their sum as `applied` where you can.
-        With `periodic`, several whole periods are averaged.
+        A NaN in `y` means not measured. With `periodic`, several whole periods are averaged.
         A fault in the recording is named in a warning. If it cannot be mended, the plan stays.
         If this raises, nothing has changed.
         """
         learner, lessons, scaling = self._learner, self._lessons, self._design.model.scaling
         u = self.plan.u if applied is None else self._checked(applied, "applied", scaling.u_unit)
         u, measured = scaling.scale_u(u), scaling.scale_y(self._checked(y, "y", scaling.y_unit))
+        if np.isnan(measured).any():
+            measured = filled(measured, learner.expectation(lessons, u).y)
         lessons = lessons if applied is None else learner.noticing_loop(lessons, u, measured)
         expected, fate = learner.expectation(lessons, u), "rejected"
         before = self._outcomes[-1].recording if self._outcomes else None
@@ -209,10 +211,12 @@ class Refiner:
         return f"Refiner(trials={len(self._outcomes)}, rejected={self.rejected}{state})"
 
     def _checked(self, value: ArrayLike, name: str, unit: Array) -> Array:
-        signal = as_signal(value, name, len(unit), "Run the trial again, or fill in the gap.")
+        signal = as_signal(value, name, len(unit), None)
+        known = np.where(np.isnan(signal), 0.0, signal) if name == "y" else signal
+        require_finite(known, name, "Run the trial again, or fill in the gap.")
         rows = self._learner.rows
         if self._design.periodic and not len(signal) % rows:
-            signal = signal.reshape(-1, rows, len(unit)).mean(axis=0)
+            signal = mean_of_measured(signal.reshape(-1, rows, len(unit)))
         if len(signal) != rows:
             raise DataError(
                 f"{name} has {len(signal)} rows, but the plan has {rows}. Give one row per "
@@ -221,6 +225,11 @@ class Refiner:
                 + "."
             )
         require_in_scale(signal, name, unit)
+        for j in np.flatnonzero(np.isnan(signal).all(axis=0)).tolist():
+            raise DataError(
+                f"y has no measurement of {self._design.output_names[j]!r} at all, only NaN. Check "
+                "its sensor, and run the trial again."
+            )
         return signal
 
 

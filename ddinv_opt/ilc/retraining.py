@@ -14,6 +14,7 @@ from ..errors import DataError
 from ..experiment import Experiment
 from ..learning.nonlinear.refitting import refitted_to
 from ..model.model import Model
+from ..model.plant import Need
 
 # What the log still counts for. The trials choose: less if the rig has changed since.
 LOG_WEIGHTS = (1.0, 1e-2, 1e-4)
@@ -25,8 +26,12 @@ def carried_over(record: Record, trials: Sequence[Experiment]) -> Record:
     """Return the record that predicts the last trial best from the log and the others, with it."""
     saved, model = record.saved, record.model
 
+    refits = bool(model.plant.terms) and not saved.choices.batch
+    if refits:
+        model.plant.require(Need.COEFFICIENTS, "Learning from trials")
+
     def learnt(weight: float, some: Sequence[Experiment]) -> Record:
-        if not model.plant.terms or model.batch:
+        if not refits:
             logs = [*record.measured] * (weight == 1) + [*some]
             return Record.learn(logs, saved.choices, False, lambda _: None)
         again = refitted_to(model, record.measured, some, weight)
@@ -39,7 +44,7 @@ def carried_over(record: Record, trials: Sequence[Experiment]) -> Record:
             replace(saved, model=again, experiments=(*saved.experiments, *some), gaps=gaps)
         )
 
-    weights = LOG_WEIGHTS if model.plant.terms and not model.batch else LOG_WEIGHTS[::2]
+    weights = LOG_WEIGHTS if refits else LOG_WEIGHTS[::2]
     best, least = weights[0], np.inf
     for weight in weights if len(trials) > 1 else ():
         with contextlib.suppress(DataError):

@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays import Array, hold
 from ..errors import SolverError, warn
 from ..model.dynamics import Dynamics
-from ..model.plant import LinearPlant, Prediction
+from ..model.linear import LinearPlant
+from ..model.prediction import Prediction
 from ..model.uncertainty import WIDTH
 from ..planning.plan import Plan
 from ..planning.task import FeedforwardTask
@@ -166,7 +167,7 @@ class Learner:
         prediction = self._banded.predictions[0]
         if not self._relearns:
             return replace(prediction, bias=bias - self._free)
-        plant, state = LinearPlant(response, np.zeros((response.n, 0))), np.zeros(response.n)
+        plant, state = LinearPlant(self.task.design.model, response), np.zeros(response.n)
         return replace(prediction, plant=plant, state=state, bias=bias, u_shift=-self._last)
 
     def _cost(self, u: Array, y: Array) -> float:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from ..arrays import Array, hold
 from ..errors import DataError
 from ..experiment import Experiment, with_signals
+from ..model.batch import BatchPlant
 from ..model.narx import Narx
 from ..model.scaling import Scaling
 from ..model.shapes import PLAIN, SINE
@@ -225,10 +227,10 @@ class _Batches:
         )
         start = tuple(scaling.restore(self._start).tolist())
         measured = tuple(self._shares.tolist()) if self._shares.min() < 1 else ()
+        kind = partial(BatchPlant, narx=narx, length=self._length, first=start)
         model = replace(
-            model, narx=narx, method="batch", known=self._choices.known, measured=measured
+            model, kind=kind, method="batch", known=self._choices.known, measured=measured
         )
-        model = replace(model, batch=self._length, batch_start=start)
         held = zip(self._given, self._tried[shape][1], strict=True)
         predicted = scaling.restore_y(np.concatenate([rows[: len(item)] for item, rows in held]))
         tick(1.0)

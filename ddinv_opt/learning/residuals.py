@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..experiment import Experiment
-from ..model.dynamics import radius
+from ..model.dynamics import FADING, radius
 from ..model.model import Model
 from ..model.uncertainty import LEFT_OUT_LAGS, lagged
 
@@ -29,13 +29,13 @@ def left_out(model: Model, experiments: Sequence[Experiment]) -> Array | None:
     item = max(experiments, key=len)
     if (
         model.exact
-        or model.narx
-        or radius(model.nominal.A) > 0.9995
+        or not model.plant.constant
+        or radius(model.nominal.A) > FADING
         or len(item) < 4 * model.past + 60
     ):
         return None
     u, y = (signal[model.past :][:MOST_SAMPLES] for signal in (item.u, item.y))
-    missed = (y - model.predict(model.history_at(item, model.past), u)) / model.scaling.y_unit
+    missed = (y - model.predict(model.plant.history_at(item, model.past), u)) / model.scaling.y_unit
     # What happened before the first sample, and the operating point, are not the plant's response.
     fading = np.exp(-np.arange(len(u))[:, None] / np.append(LEFT_OUT_LAGS, np.inf))
     bank = lagged(model.scaling.scale_u(u) - model.input_mean)

@@ -11,8 +11,10 @@ from ..arrays import Array
 
 # Modes that are closer to each other than this allows would cost too many digits as states.
 MOST_CONDITION = 1e3
-# From this spectral radius on, free responses would swamp the rest of a long basis.
-GROWING = 1.001
+# A pole this near to 1 cannot be told from an integrator over a plan or a usual log.
+NEAR_ONE = 1e-3
+# From this spectral radius on, a plant is unstable. Below FADING, all of its responses die away.
+GROWING, FADING = 1 + NEAR_ONE, 1 - NEAR_ONE
 # Samples in each stretch of a long simulation.
 STRETCH = 64
 
@@ -154,6 +156,19 @@ def reached(A: Array, driven: Array) -> Array:
 def radius(A: Array) -> float:
     """Return the spectral radius."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def integrates(dynamics: Dynamics) -> bool:
+    """Say whether a pole near 1 carries the response: some step response keeps growing.
+
+    Over the second half of 1 / NEAR_ONE samples, it must gain a tenth of its size.
+    """
+    if not (np.abs(np.linalg.eigvals(dynamics.A) - 1) < NEAR_ONE).any():
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.abs(np.cumsum(dynamics.markov(round(1 / NEAR_ONE)), axis=0))
+        half, end = steps[: len(steps) // 2].max(axis=0), steps.max(axis=0)
+        return not (end - half <= 0.1 * end + 1e-9 * end.max()).all()
 
 
 def kalman_gain(A: Array, C: Array, Q: Array, R: Array, S: Array | None = None) -> Array:

@@ -176,7 +176,7 @@ def undetermined_by_zeros(model: Model) -> int:
 
     The zeros of a plant with terms move along the record, so those of its mean say nothing.
     """
-    if model.narx is not None or not len(unstable_zeros(model)):
+    if not (np.abs(model.plant.fixed_zeros) > 1 + ON_CIRCLE).any():
         return 0
     smoother = input_smoother(model)
     return smoother.sufficient_lag - model.delay if smoother.falls_short(model.delay) else 0

@@ -1,11 +1,13 @@
 """The loops over samples of a nonlinear relation, compiled by numba.
 
-Only a plant with terms imports this, so the linear path never waits for numba.
+Planning with a linear plant never imports this. Its report does, if it searches for terms.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -14,7 +16,19 @@ from ..arrays import Array
 from .shapes import FADE, REACH, RISE, SIGN, SINE, SIZE
 
 
-@njit(cache=True, inline="always")
+def _compiled(**options: str) -> Callable[[Any], Any]:
+    """Return numba's decorator. It keeps a cache on disk if it finds a folder that it can write."""
+
+    def decorate(function: Any) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:
+            return njit(**options)(function)
+
+    return decorate
+
+
+@_compiled(inline="always")
 def _shaped(kind: int, z: float) -> float:
     if kind == SIGN:
         return math.tanh(z)
@@ -29,7 +43,7 @@ def _shaped(kind: int, z: float) -> float:
     return z
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _slope(kind: int, z: float, value: float) -> float:
     if kind == SIGN:
         return 1.0 - value * value
@@ -42,7 +56,7 @@ def _slope(kind: int, z: float, value: float) -> float:
     return 1.0 - abs(value) if kind == RISE else 1.0
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _arguments(
     window: Array,
     both: Array,
@@ -65,7 +79,7 @@ def _arguments(
         inner[j] = _slope(kinds[j], z, shaped[1 + j]) if limits[0, j] < z < limits[1, j] else 0.0
 
 
-@njit(cache=True, inline="always")
+@_compiled(inline="always")
 def _term(t: int, shaped: Array, by_shaped: Array, factors: Array, weights: Array) -> float:
     """Return term t, and add to `by_shaped` the row's slopes in the term's three factors."""
     a, b, c = shaped[factors[t, 0]], shaped[factors[t, 1]], shaped[factors[t, 2]]
@@ -77,7 +91,7 @@ def _term(t: int, shaped: Array, by_shaped: Array, factors: Array, weights: Arra
     return a * b * c
 
 
-@njit(cache=True)
+@_compiled()
 def evaluate(
     flat: Array,
     slopes: Array,
@@ -118,7 +132,7 @@ def evaluate(
     return rows
 
 
-@njit(cache=True)
+@_compiled()
 def advance(
     flat: Array,
     offsets: Array,
@@ -166,7 +180,7 @@ def advance(
                 run[row + i] = min(max(both[i], -REACH), REACH)
 
 
-@njit(cache=True)
+@_compiled()
 def propagate(changes: Array, fed: Array) -> None:
     """Add to each row's changes those that the rows before it pass on.
 
@@ -187,7 +201,7 @@ def propagate(changes: Array, fed: Array) -> None:
                                 into[column] += slope * source[column]
 
 
-@njit(cache=True)
+@_compiled()
 def sensitivities(
     flat: Array,
     result: Array,

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import REMOVE, Array, as_signal, latest
 from ..errors import DataError
-from ..experiment import Experiment
-from .dynamics import Dynamics, kalman_gain, observer_form
+from .dynamics import Dynamics
 from .gaps import smoothed
-from .narx import Narx
-from .plant import LinearPlant, NonlinearPlant, Plant, Prediction
+from .linear import LinearPlant
+from .plant import Need, Plant
 from .scaling import Scaling
-from .window import estimate_state, newest_gain
 
 # Values this many spreads from the log leave no digits for the plant's response.
 TOO_LARGE = 1e15
-# A steady state may miss its equations by this share of its size.
-STEADY_TOLERANCE = 1e-6
-# A pole this near to 1 is an integrator.
-INTEGRATING = 1.5e-3
 # Rows of a past from which its outputs that were not measured are worked out.
 LONGEST_GAPPED = 600
+_FLOAT = np.dtype(float)
+_ONE = np.ones(1).tobytes()
 
 
 @dataclass(frozen=True)
@@ -37,11 +35,10 @@ class Model:
     of innovation in y(k). `errors` holds draws of the error of the impulse response. Each
     logged input has the mean `input_mean` and the correlation `persistence` with its last sample.
     `masked` says that feedback at a fixed set point kept the log from showing the plant.
-    With a `narx`, that predicts, and the rest is its mean linearisation, from which defaults come.
-    A loop's model has the `periods` of the ripples on its inputs. The inputs at the positions
-    `known` are measured and not chosen. If the log had gaps, `measured` is the share of each
-    output's samples that it had. A `batch` plant runs for so many samples, always from the
-    [u, y] of `batch_start`.
+    `kind` makes the `plant` that predicts. Unless that is linear, `nominal` is only its mean
+    linearisation, from which defaults come. A loop's model has the `periods` of the ripples on its
+    inputs. The inputs at the positions `known` are measured and not chosen. If the log had gaps,
+    `measured` is the share of each output's samples that it had.
     """
 
     nominal: Dynamics
@@ -64,12 +61,10 @@ class Model:
     doubts: tuple[str, ...]
     masked: bool = False
     older: int = 0
-    narx: Narx | None = None
+    kind: Callable[[Model], Plant] = LinearPlant
     periods: tuple[float, ...] = ()
     known: tuple[int, ...] = ()
     measured: tuple[float, ...] = ()
-    batch: int = 0
-    batch_start: tuple[float, ...] = ()
 
     def keeping(self, rows: int) -> Model:
         """Return the model whose histories have `rows` rows. The `older` ones are in no window."""
@@ -98,13 +93,12 @@ class Model:
     @property
     def escapes(self) -> bool:
         """Whether it has unstable modes from which it can be told when limited inputs lose it."""
-        return self.narx is None and self.plant.grows
+        return self.plant.constant and self.plant.grows
 
     @cached_property
     def history_size(self) -> int:
-        """The length of a history: [1, u_past, y_past], and then the last rows of hidden states."""
-        hidden = 0 if self.narx is None else self.narx.past * self.narx.latent
-        return 1 + self.past * (self.m + self.p) + hidden
+        """The length of a history: [1, u_past, y_past], and then the last rows of latent states."""
+        return 1 + self.past * (self.m + self.p) + self.plant.lags * self.plant.latent
 
     @cached_property
     def to_window(self) -> Array:
@@ -151,65 +145,30 @@ class Model:
     @cached_property
     def plant(self) -> Plant:
         """The relation that predicts."""
-        if self.narx is None:
-            return LinearPlant(self.nominal, self.to_state)
-        newest_first = self.to_window[1:].reshape(-1, self.m + self.p, self.to_window.shape[1])
-        (past, hidden), size = (self.narx.past, self.narx.latent), self.history_size
-        states = np.eye(past * hidden, size, size - past * hidden).reshape(past, hidden, size)
-        rows = np.concatenate([newest_first[:past][::-1], states], axis=1)
-        return NonlinearPlant(self.narx, rows.reshape(-1, size))
+        return self.kind(self)
 
-    def prediction(
-        self, history: Array, samples: int, scaling: Scaling | None = None
-    ) -> Prediction:
-        """Return the plant after a history, for a plan in another `scaling` if one is given."""
-        own, plan = self.scaling, scaling or self.scaling
-        bias = np.broadcast_to(plan.scale_y(own.y_center), (samples, self.p))
-        rough = None
-        if self.narx is not None and not self.batch:
-            rough = (LinearPlant(self.nominal, self.to_state), self.to_state @ history)
-        return Prediction(
-            self.plant,
-            self.plant.start(history),
-            plan.scale_y(self.split(history)[1]),
-            bias,
-            u_gain=plan.u_unit / own.u_unit,
-            u_shift=own.scale_u(plan.u_center),
-            y_gain=own.y_unit / plan.y_unit,
-            rough=rough,
-            # The slopes of hysteresis at rest are not those of a move.
-            mislead=bool(rough and self.narx and self.narx.latent),
-        )
+    @cached_property
+    def nominal_plant(self) -> LinearPlant:
+        """The plant of the nominal relation."""
+        return LinearPlant(self)
 
-    def tangent_at(self, history: Array) -> Model:
-        """Return the linear model that holds just after a history. A linear one is its own."""
-        if self.narx is None:
-            return self
-        past = self.plant.start(history)
-        window = np.vstack([past, past[-1]]).reshape(1, -1)
-        dynamics = tangent_dynamics(self.narx, window, self.nominal.noise)
-        state = estimate_state(dynamics, self.past - self.older).state
-        gain = newest_gain(dynamics, self.past - self.older) if self.narx.latent else dynamics.K
-        if not self.narx.latent:
-            state = observer_form(*self.narx.tangent(window), self.nominal.noise)[1]
-            state = np.pad(state, ((0, 0), (0, self.state.shape[1] - state.shape[1])))
-        return replace(self, nominal=dynamics, state=state, gain=gain, narx=None, batch=0)
+    def linear(self, nominal: Dynamics, state: Array, gain: Array) -> Model:
+        """Return the model of a linear plant with this relation, in the same window and units."""
+        return replace(self, nominal=nominal, state=state, gain=gain, kind=LinearPlant)
 
     def history(self, u_past: ArrayLike | None, y_past: ArrayLike | None) -> Array:
         """Check a caller's past, and return its last `past` rows as [1, u_past, y_past]."""
         if u_past is None and y_past is None:
             return self.rest
-        if self.batch:
-            raise DataError(
-                "A batch starts where its log does, so it takes no past. Leave out u_past "
-                "and y_past."
-            )
+        if self._window_suffices and (quick := self._plain_history(u_past, y_past)) is not None:
+            return quick
+        self.plant.require(Need.ENDLESS, "A start from u_past and y_past")
         if u_past is None or y_past is None:
             raise DataError(
                 "Give both u_past and y_past, or neither for a plant at rest. "
                 "Behavior.settled builds the pair for a steady state."
             )
-        if not (self.measured or (self.narx and self.narx.latent)):
+        if self._window_suffices:
             u = self._recent(u_past, "u_past", self.scaling.u_unit)
             y = self._recent(y_past, "y_past", self.scaling.y_unit)
             return np.concatenate([[1.0], u.ravel(), y.ravel()])
@@ -220,15 +179,35 @@ class Model:
         rows = min(len(u), len(y))
         return self.after(np.hstack([u[-rows:], y[-rows:]]))
 
+    @cached_property
+    def _window_suffices(self) -> bool:
+        """Whether the last `past` rows of a caller's past are the whole history."""
+        return not (self.measured or self.plant.latent or self.plant.lacks(Need.ENDLESS))
+
+    @cached_property
+    def largest_square(self) -> float:
+        """A sum of squared values below this has no NaN, no infinity and no absurd value."""
+        return (TOO_LARGE * float(self.scaling.unit.min())) ** 2
+
+    def _plain_history(self, u_past: Any, y_past: Any) -> Array | None:
+        """Join float arrays of the usual shapes. Anything else needs the full checks."""
+        if not (type(u_past) is type(y_past) is np.ndarray and u_past.ndim == y_past.ndim == 2):
+            return None
+        u, y = u_past[-self.past :], y_past[-self.past :]
+        if (u.shape, y.shape) != self._past_shapes or not u.dtype is y.dtype is _FLOAT:
+            return None
+        history = np.frombuffer(_ONE + u.tobytes() + y.tobytes())
+        return history if np.vdot(history, history) < self.largest_square else None
+
+    @cached_property
+    def _past_shapes(self) -> tuple[tuple[int, int], ...]:
+        return (self.past, self.m), (self.past, self.p)
+
     def after(self, signals: Array) -> Array:
         """Return the history after any number of rows of [u, y]. A NaN in y was not measured."""
         recent = latest(self.filled(signals[-LONGEST_GAPPED:]), self.past)
-        parts = [np.ones(1), recent[:, : self.m], recent[:, self.m :]]
-        if self.narx is not None and self.narx.latent:
-            scaled = self.scaling.scale(signals)
-            states = self.narx.observed(scaled)[:, self.m + self.p :]
-            parts.append(latest(states, self.narx.past))
-        return np.concatenate(parts, axis=None)
+        latent = self.plant.latent_after(self.scaling.scale(signals))
+        return np.concatenate([[1.0], recent[:, : self.m], recent[:, self.m :], latent], axis=None)
 
     def filled(self, signals: Array) -> Array:
         """Return rows of [u, y] with what is expected in place of each output that is NaN."""
@@ -255,63 +234,19 @@ class Model:
         rows = self.plant.run(self.plant.start(history), self.scaling.scale_u(u))
         return self.scaling.restore_y(rows[:, : self.p])
 
-    def require_linear(self, user: str) -> None:
-        """Raise if the model has terms, which `user` cannot take."""
-        if self.narx is not None:
-            raise DataError(
-                f"{user} needs one linear plant, and this behavior's gains change along the batch."
-                if self.batch
-                else f"{user} needs one linear plant, and this behavior has nonlinear terms. Pass "
-                "behavior.linearized(u, y) for the steady state that you work at."
-            )
-
-    def require_within_batch(self, rows: int, name: str) -> None:
-        """Raise if so many rows go beyond every logged batch."""
-        if rows > self.batch > 0:
-            raise DataError(
-                f"{name} covers {rows} samples, but the longest batch has {self.batch}. Nothing is "
-                "known beyond that: shorten it, or log a longer batch."
-            )
-
-    def history_at(self, experiment: Experiment, row: int) -> Array:
-        """Return the history that ends just before `row` of an experiment."""
-        whole = (
-            bool(self.narx and self.narx.latent) or np.isnan(experiment.y[:row][-self.past :]).any()
-        )
-        rows = slice(0 if whole else row - self.past, row)
-        return self.after(np.hstack([experiment.u[rows], experiment.y[rows]]))
-
-    @cached_property
+    @property
     def rest(self) -> Array:
-        """The history of the plant settled under zero input."""
-        if self.batch:
-            start = self.held(*np.split(np.array(self.batch_start), [self.m]))
-            start[1 + self.past * (self.m + self.p) :] = 0.0
-            return start
-        u, y, reached = self.steady(np.zeros(self.m), None)
-        if not reached:
-            raise DataError(
-                "The plant drifts under zero input, so it has no rest to start from. "
-                "Give u_past and y_past, for example from Behavior.settled(y=...)."
-            )
-        return self.held(u, y)
+        """The history from which the plant starts if no past is given."""
+        return self.plant.rest
 
     def start_of(self, u_past: ArrayLike | None, y_past: ArrayLike | None, first: Array) -> Array:
         """Return the history of a plan whose reference starts at `first`.
 
-        A plant that integrates rests anywhere, so without a past it rests there. A linear one keeps
-        its rest under zero input, if it has one.
+        A plant that integrates rests anywhere, so without a past it rests there.
         """
-        if u_past is None and y_past is None and self.integrates:
-            if self.narx is None and self.steady(np.zeros(self.m), None)[2]:
-                return self.rest
-            return self.held(self.steady(None, first)[0], first)
+        if u_past is None and y_past is None:
+            return self.plant.rest_near(first)
         return self.history(u_past, y_past)
-
-    @cached_property
-    def integrates(self) -> bool:
-        poles = np.linalg.eigvals(self.nominal.A)
-        return not self.batch and bool((np.abs(poles - 1) < INTEGRATING).any())
 
     @property
     def usual(self) -> Array:
@@ -325,25 +260,10 @@ class Model:
         """Return the history in which `u` and `y` never change."""
         return self.after(np.tile(np.append(u, y), (self.past, 1)))
 
-    @cached_property
-    def equilibria(self) -> tuple[Array, Array]:
-        """The scaled steady pairs (u, y): the smallest, and an orthonormal basis of the rest."""
-        dyn, n, m = self.nominal, self.nominal.n, self.m
-        left, values, right = np.linalg.svd(np.hstack([dyn.A - np.eye(n), dyn.B]))
-        rank = int(np.sum(values > 1e-10))
-        point = -right[:rank].T @ (left[:, :rank].T @ dyn.f / values[:rank])
-        pair = np.block([[np.zeros((m, n)), np.eye(m)], [dyn.C, dyn.D]])
-        point = pair @ point + np.append(np.zeros(m), dyn.d)
-        directions = np.linalg.qr(pair @ right[rank:].T)[0]
-        return point - directions @ (directions.T @ point), directions
-
     @property
     def operating_point(self) -> Array:
         """The steady [u, y] nearest to the log's mean, or zeros if there is no operating point."""
-        if self.narx is not None:
-            return np.append(*self.steady(*np.split(self.scaling.center, [self.m]))[:2])
-        point = self.scaling.restore(self.equilibria[0])
-        return point if self.offset else np.zeros(len(point))
+        return self.plant.operating_point
 
     def steady(self, u: Array | None, y: Array | None) -> tuple[Array, Array, bool]:
         """Return the steady u and y nearest to those given, and whether they meet them."""
@@ -351,28 +271,13 @@ class Model:
         wanted = np.concatenate(
             [np.full(k, np.nan) if v is None else v for v, k in ((u, m), (y, self.p))]
         )
-        given = ~np.isnan(wanted)
-        if self.narx is not None and not self.batch:
-            pair, missed = self.narx.steady(scaling.scale(wanted))
-            found, met = scaling.restore(pair), missed <= STEADY_TOLERANCE
-            found = np.where(given & met, wanted, found)
-            return found[:m], found[m:], met
-        point, directions = self.equilibria
-        target = (scaling.scale(wanted) - point)[given]
-        left, values, right = np.linalg.svd(directions[given], full_matrices=False)
-        keep = values > 1e-9
-        step = directions @ right[keep].T @ (target @ left[:, keep] / values[keep])
-        reached = np.abs(step[given] - target).max() <= STEADY_TOLERANCE * (
-            1 + np.abs(target).max()
-        )
-        found = scaling.restore(point + step)
-        if reached:
-            found[given] = wanted[given]
-        return found[:m], found[m:], bool(reached)
+        pair, reached = self.plant.settle(scaling.scale(wanted))
+        found = np.where(~np.isnan(wanted) & reached, wanted, scaling.restore(pair))
+        return found[:m], found[m:], reached
 
     def widened(self, factor: float) -> Model:
         """Return the same linear model with every unit `factor` times as large."""
-        if self.narx is not None or self.exact:
+        if not self.plant.constant or self.exact:
             return self
         dyn, scaling = self.nominal, replace(self.scaling, unit=factor * self.scaling.unit)
         dyn = replace(dyn, f=dyn.f / factor, d=dyn.d / factor, noise=dyn.noise / factor**2)
@@ -408,17 +313,6 @@ class Model:
             )
         require_in_scale(signal, name, unit)
         return latest(signal, self.past)
-
-
-def tangent_dynamics(narx: Narx, windows: Array, noise: Array) -> Dynamics:
-    """Return the linear relation with the mean slopes at some windows."""
-    whole = observer_form(*narx.tangent(windows), noise)[0]
-    if not narx.latent:
-        return whole
-    # Hidden states are not measured, so the outputs need a filter of their own.
-    C, spread = whole.C[: narx.p], np.trace(noise)
-    K = kalman_gain(whole.A, C, spread * (whole.B @ whole.B.T + 1e-3 * np.eye(whole.n)), noise)
-    return replace(whole, C=C, D=whole.D[: narx.p], d=whole.d[: narx.p], K=K)
 
 
 def require_in_scale(signal: Array, name: str, unit: Array) -> None:

@@ -1,6 +1,6 @@
-"""A one-step relation with nonlinear terms (a NARX model), perhaps with hidden states. All scaled.
+"""A one-step relation with nonlinear terms (a NARX model), perhaps with latent states. All scaled.
 
-Every nonlinear kind of plant is one of these: hidden states are further entries of each row.
+Every nonlinear kind of plant is one of these: latent states are further entries of each row.
 """
 
 from __future__ import annotations
@@ -16,8 +16,6 @@ from .shapes import REACH, shaped, slope
 
 # An argument is kept within its logged range, widened on each side by this share of it.
 BEYOND = 0.2
-# Samples of free run that lead towards a stable steady state, before Newton's method ends it.
-SETTLING = 300
 
 _NONE, _NO_SLOPES = np.zeros((0, 0)), np.zeros((0, 0, 0))
 
@@ -26,11 +24,11 @@ _NONE, _NO_SLOPES = np.zeros((0, 0)), np.zeros((0, 0, 0))
 class Narx:
     """row(k) = coefficients @ [1, window, terms], with the window [u, row](k - past) to (k).
 
-    A row has the outputs, and then as many hidden states as `gain` has rows. That moves them per
+    A row has the outputs, and then as many latent states as `gain` has rows. That moves them per
     unit of error in a measured output. Each term is the product of three `factors`, which index
     [1, shaped arguments]. An argument is `arguments @ [1, window]`, kept between `low` and `high`,
     and then shaped by its kind; the `kinds` are in rising order. The free runs of an unstable plant
-    mean something for `restart` samples only. Before a past, the hidden states start at zero and
+    mean something for `restart` samples only. Before a past, the latent states start at zero and
     see its first sample `settling` times. `names` has the terms in words, and `errors` draws of the
     coefficients' error.
     """
@@ -182,7 +180,7 @@ class Narx:
         return self._advanced(signals, offsets, _NONE)
 
     def observed(self, signals: Array) -> Array:
-        """Return rows of [u, y] with the hidden states that they lead to. NaN is predicted."""
+        """Return rows of [u, y] with the latent states that they lead to. NaN is predicted."""
         lead = self.past + self.settling
         longer = np.zeros((lead + len(signals), self.m + self.size))
         longer[:lead, : self.m + self.p], longer[lead:, : self.m + self.p] = signals[0], signals
@@ -235,25 +233,6 @@ class Narx:
         caused = self.carried(self.slopes(windows), caused)[0, self.past :, : self.p]
         caused = np.nan_to_num(caused, nan=REACH).clip(-REACH, REACH)
         return np.sum(caused**2, axis=2) / max(len(self.errors), 1)
-
-    def steady(self, wanted: Array) -> tuple[Array, float]:
-        """Return the steady [u, y] nearest to one with NaN where it is free, and how far it is."""
-        from scipy.optimize import least_squares
-
-        wanted = np.pad(wanted, (0, self.latent), constant_values=np.nan)
-        given, start = ~np.isnan(wanted), np.nan_to_num(wanted)
-        if not given[self.m :].any() and self.restart is None:
-            start = self.run(np.tile(start, (SETTLING, 1)))[-1]
-        elif self.latent:
-            start = self.observed(start[None, : self.m + self.p])[0]
-
-        def missed(pair: Array) -> Array:
-            unsteady = self.output(np.tile(pair, self.past + 1)) - pair[self.m :]
-            return np.concatenate([1e3 * unsteady, (pair - wanted)[given], 1e-7 * pair[~given]])
-
-        pair = least_squares(missed, start, xtol=1e-14, ftol=1e-14, gtol=None).x
-        distance = float(np.abs(missed(pair)[: self.size + given.sum()]).max())
-        return pair[: self.m + self.p], distance
 
     def tangent(self, windows: Array) -> tuple[Array, Array]:
         """Return `theta` and `D` of `observer_form`, for whole rows and the mean slope."""

@@ -1,293 +1,321 @@
-"""The plant as data: what every kind of learnt relation offers to the planner and to a loop.
+"""The interface of a plant, and what follows from its one-step equation.
 
     state = plant.start(history)                 # where a plan begins
     rows = plant.run(state, u)                   # a free run
     stages = plant.linearise(state, u, rows)     # its linearisation, for all samples at once
     state = plant.correct(state, u_k, y_k)       # one step of its filter; NaN is skipped
 
-Signals are scaled, and have a row per sample. A plant's row starts with its p outputs. `offsets`
-have a row per sample too, and are added to each step of the plant.
+A new kind of plant states `lags` and `row`. All the rest has a default that is derived from those
+two, which a kind overrides where it has a closed form or a faster way.
+
+Signals are scaled, and have a row per sample. A plant's row has its p outputs, and then any latent
+states. `offsets` have a row per sample too, and are added to each step of the plant.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from enum import Enum
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Array
-from .dynamics import GROWING, Dynamics, radius, states_of
-from .linearisation import ConstantLinearisation, Linearisation, VaryingLinearisation
-from .narx import BEYOND, Narx
-from .shapes import REACH
+from ..errors import DataError
+from .dynamics import Dynamics, integrates, observer_form
+from .linearisation import Linearisation, VaryingLinearisation
 
-# An unstable plant is predicted afresh whenever an error could have grown this much.
-RESTART_GROWTH = 10.0
-# A cycle is repeated until its end meets its start this closely, or for so many samples.
-CYCLE_TOLERANCE, CYCLE_SAMPLES = 1e-9, 5000
+if TYPE_CHECKING:
+    from ..experiment import Experiment
+    from .model import Model
+
+# A steady state may miss its equations by this share of its size.
+STEADY_TOLERANCE = 1e-6
+# Samples of free run that lead towards a stable steady state, before Newton's method ends it.
+SETTLING = 300
+# The step of the central differences that stand in for a plant's slopes, in logged spreads.
+DIFFERENCE_STEP = 1e-6
+# Points of the log at which the plant is linearised, and the share of them that may be steeper
+# than the one for which a loop is tuned.
+POINTS, STEEPER = 40, 0.05
+# The samples of a step response, beyond the delay, by which its steepness is measured.
+STEEP_SAMPLES = 8
+
+
+class Need(Enum):
+    """What a use of a plant may need, in the words of the error that refuses it."""
+
+    LINEAR = "one linear plant"
+    ENDLESS = "a plant that runs on without an end"
+    COEFFICIENTS = "a plant whose equations are a table of coefficients"
 
 
 class Plant(ABC):
-    """One learnt relation. `to_state` maps a history, in the user's units, to its flat state."""
+    """The relation that predicts, for the `model` that holds its scaling and its window.
 
-    to_state: Array
-    constant: bool
-    """Whether its stages are the same along every trajectory, so that one pass plans for it."""
-    known_within: float
+    By default its state is the last `lags` rows of [u, row], oldest first.
+    """
+
+    lags: int
+    """Samples on which a row depends, besides the input of its own sample."""
+    latent = 0
+    """States in each row that are not measured."""
+    constant = False
+    """Whether its linearisation is the same along every trajectory, so that one pass plans."""
+    known_within = np.inf
     """By which share of the logged range its signals may leave that range."""
+    grows = False
+    """Whether it is unstable."""
+    terms: tuple[str, ...] = ()
+    """What is nonlinear in it, in words."""
 
-    @property
-    @abstractmethod
-    def grows(self) -> bool:
-        """Whether it is unstable."""
-
-    @property
-    @abstractmethod
-    def dense_values(self) -> int:
-        """Up to this many planned values, the dense problem in g is the better one."""
-
-    @property
-    @abstractmethod
-    def terms(self) -> tuple[str, ...]:
-        """What is nonlinear in it, in words."""
-
-    @abstractmethod
-    def longest_run(self, samples: int) -> int:
-        """Return for how many of so many samples a free run still means something."""
-
-    @abstractmethod
-    def start(self, history: Array) -> Array:
-        """Return the state after a history."""
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
     @abstractmethod
     def row(self, state: Array, u: Array) -> Array:
-        """Return the row of one sample."""
+        """Return the row of one sample, given the state before it and its input."""
 
-    @abstractmethod
+    # What it cannot do.
+
+    def lacks(self, need: Need) -> str:
+        """Return why it cannot meet a need, with the remedy, or nothing if it can."""
+        return {
+            Need.LINEAR: "this behavior has nonlinear terms. Pass behavior.linearized(u, y) for "
+            "the steady state that you work at.",
+            Need.COEFFICIENTS: f"a {type(self).__name__} has none.",
+        }.get(need, "")
+
+    def require(self, need: Need, user: str) -> None:
+        """Raise a `DataError` unless it meets the need of a `user`, such as an argument."""
+        if reason := self.lacks(need):
+            raise DataError(f"{user} needs {need.value}, and {reason}")
+
+    def require_within(self, rows: int, name: str) -> None:  # noqa: B027
+        """Raise a `DataError` if the argument `name` covers more samples than are known."""
+
+    # Running.
+
+    @cached_property
+    def to_state(self) -> Array:
+        """The map from a history, in the user's units, to the flat state."""
+        model, lags, latent = self.model, self.lags, self.latent
+        size = model.history_size
+        newest_first = model.to_window[1:].reshape(-1, model.m + model.p, size)
+        states = np.eye(lags * latent, size, size - lags * latent).reshape(lags, latent, size)
+        return np.concatenate([newest_first[:lags][::-1], states], axis=1).reshape(-1, size)
+
+    def start(self, history: Array) -> Array:
+        """Return the state after a history."""
+        return (self.to_state @ history).reshape(self.lags, -1)
+
+    def latent_after(self, signals: Array) -> Array:
+        """Return the last `lags` rows of latent states, after scaled rows of [u, y]."""
+        return np.zeros((0, 0))
+
     def run(self, state: Array, u: Array, offsets: Array | None = None) -> Array:
         """Return the rows under `u`."""
+        rows = []
+        for k, u_k in enumerate(u):
+            rows.append(self.row(state, u_k) + (0.0 if offsets is None else offsets[k]))
+            state = np.vstack([state[1:], np.append(u_k, rows[-1])])
+        return np.array(rows)
 
-    @abstractmethod
-    def linearise(
-        self, state: Array, u: Array, rows: Array, offsets: Array | None
-    ) -> Linearisation:
-        """Return the stages along a trajectory."""
-
-    @abstractmethod
     def correct(self, state: Array, u: Array, y: Array) -> Array:
         """Return the next state, given this sample's input and the outputs that were measured."""
-
-    @abstractmethod
-    def held_row(self, state: Array) -> Array:
-        """Return the row that the plant would keep if it stood still in a state."""
-
-    def follow(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
-        """Return the rows that the search should take for a step which the stages put at `rows`."""
-        return rows
-
-    def gaps(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
-        """Return by how much each row of such a step misses the plant's own next row."""
-        return np.zeros(0)
+        row = self.row(state, u)
+        row = row + self.corrected(np.where(np.isnan(y), 0.0, y - row[: len(y)]))
+        return np.vstack([state[1:], np.append(u, row)])
 
     def corrected(self, error: Array) -> Array:
         """Return what an error in a sample's outputs changes in its row."""
         return error
 
+    def held_row(self, state: Array) -> Array:
+        """Return the row that the plant would keep if it stood still in a state."""
+        return state[-1, self.model.m :]
+
+    def longest_run(self, samples: int) -> int:
+        """Return for how many of so many samples a free run still means something."""
+        return samples
+
+    def first_row(self, row: int) -> int:
+        """Return the row at which the prediction of a log starts, if `row` is asked for."""
+        return row
+
+    def history_at(self, experiment: Experiment, row: int) -> Array:
+        """Return the history that ends just before `row` of a log."""
+        past = self.model.past
+        whole = bool(self.latent) or np.isnan(experiment.y[:row][-past:]).any()
+        rows = slice(0 if whole else row - past, row)
+        return self.model.after(np.hstack([experiment.u[rows], experiment.y[rows]]))
+
+    def variance(self, history: Array, u: Array) -> Array | float:
+        """Return the variance of the outputs under `u` that `Model.errors` does not cover."""
+        return 0.0
+
+    @property
+    def error_draws(self) -> Array:
+        """Draws of the error of its impulse response, if it has one response everywhere."""
+        return self.model.errors[:0]
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do any work that would otherwise fall into a loop's first step."""
+
+    # Planning.
+
+    @property
+    def dense_values(self) -> int:
+        """Up to this many planned values, the dense problem in g is the better one."""
+        # Each pass factorises anew. An unstable plant's dense map would have no digits left.
+        return 0 if self.grows else 120 * self.model.p // (self.model.p + self.latent)
+
+    @property
+    def rough(self) -> Plant | None:
+        """A linear plant whose plan is a starting guess for the search, if there is one."""
+        return self.model.nominal_plant
+
+    def each_step(self, signals: Array) -> Array:
+        """Return the row that each window in rows of [u, row] leads to."""
+        m, lags = self.model.m, self.lags
+        ends = range(lags, len(signals))
+        return np.array([self.row(signals[k - lags : k], signals[k, :m]) for k in ends])
+
+    def affine_steps(self, signals: Array) -> tuple[Array, Array]:
+        """Return the `(samples, row, window)` slopes of `each_step`, and their constant."""
+        width, count = (self.lags + 1) * signals.shape[1], len(signals) - self.lags
+        steps = DIFFERENCE_STEP * np.eye(width).reshape(width, self.lags + 1, -1)
+        windows = np.array([signals[k : k + self.lags + 1] for k in range(count)])
+        changes = [
+            [self.each_step(window + step) - self.each_step(window - step) for step in steps]
+            for window in windows
+        ]
+        slopes = np.array(changes)[:, :, 0].swapaxes(1, 2) / (2 * DIFFERENCE_STEP)
+        linear = np.einsum("krw,kw->kr", slopes, windows.reshape(count, -1))
+        return slopes, self.each_step(signals) - linear
+
+    def linearise(
+        self, state: Array, u: Array, rows: Array, offsets: Array | None
+    ) -> Linearisation:
+        """Return the linearisation along a trajectory."""
+        slopes, constant = self.affine_steps(_joined(state, u, rows))
+        constant = constant if offsets is None else constant + offsets
+        return VaryingLinearisation(slopes, constant, state)
+
+    def follow(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
+        """Return the rows that the search takes for a step which the linearisation put at `rows`.
+
+        A stable plant is simulated. An unstable one would run away, so its rows keep gaps.
+        """
+        return rows if self.grows else self.run(state, u, offsets)
+
+    def gaps(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
+        """Return by how much each row of such a step misses the plant's own next row."""
+        missed = self.each_step(_joined(state, u, rows)) - rows
+        return missed if offsets is None else missed + offsets
+
     def wrapped(self, state: Array, u: Array, rows: Array) -> Array:
-        """Return the state at which the stages of a periodic trajectory start."""
-        return state
+        """Return the state at which a periodic trajectory starts."""
+        return np.hstack([u, rows])[np.arange(-len(state), 0) % len(u)]
 
     def explaining(self, y: Array) -> tuple[Plant, Array | None]:
         """Return the plant and the offsets with which tracking a measured `y` best finds its u."""
         return self, None
 
+    # Linear approximations.
 
-@dataclass(frozen=True)
-class LinearPlant(Plant):
-    """A state-space relation. Its rows are its outputs, and offsets add to its next state."""
+    def tangent_dynamics(self, window: Array) -> tuple[Dynamics, Array, Array]:
+        """Return the linear relation at `lags + 1` rows of [u, row], as `Model` holds one.
 
-    dynamics: Dynamics
-    to_state: Array
+        That is its dynamics, its map from the window to the state, and its gain.
+        """
+        model, (slopes, constant) = self.model, self.affine_steps(window)
+        lags = slopes[0].reshape(model.p, self.lags + 1, -1)[:, ::-1]
+        theta = np.column_stack([constant[0], lags[:, 1:].reshape(model.p, -1)])
+        dynamics, state = observer_form(theta, lags[:, 0, : model.m], model.nominal.noise)
+        state = np.pad(state, ((0, 0), (0, model.state.shape[1] - state.shape[1])))
+        return dynamics, state, dynamics.K
 
-    constant = True
-    known_within = np.inf
+    def tangent(self, history: Array) -> Model:
+        """Return the linear model that holds just after a history."""
+        past = self.start(history)
+        return self.model.linear(*self.tangent_dynamics(np.vstack([past, past[-1]])))
+
+    def tangents(self, experiments: Sequence[Experiment]) -> list[Model]:
+        """Return the linear models at the steepest and the flattest of the log's stable points."""
+        model, item = self.model, max(experiments, key=len)
+        rows = np.linspace(min(model.past, len(item)), min(len(item), 5000), POINTS).astype(int)
+        found = [self.tangent(self.history_at(item, row)) for row in rows]
+        found = [tangent for tangent in found if not tangent.plant.grows]
+        responses = (tangent.nominal.markov(model.delay + STEEP_SAMPLES) for tangent in found)
+        order = np.argsort([np.linalg.norm(np.cumsum(markov, axis=0)) for markov in responses])
+        spared = int(STEEPER * len(found))
+        return [found[k] for k in order[[-1 - spared, spared]]] if found else []
+
+    @property
+    def fixed_zeros(self) -> Array:
+        """The zeros that it has along every trajectory."""
+        return self.model.zeros[:0]
+
+    # Steady states.
 
     @cached_property
-    def grows(self) -> bool:
-        return radius(self.dynamics.A) > GROWING
-
-    @property
-    def dense_values(self) -> int:
-        return 400
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        return ()
-
-    def longest_run(self, samples: int) -> int:
-        growth = radius(self.dynamics.A)
-        if growth <= RESTART_GROWTH ** (1 / samples):
-            return samples
-        return int(np.log(RESTART_GROWTH) / np.log(growth))
-
-    def start(self, history: Array) -> Array:
-        return self.to_state @ history
-
-    def row(self, state: Array, u: Array) -> Array:
-        dyn = self.dynamics
-        return dyn.C @ state + dyn.D @ u + dyn.d
-
-    def run(self, state: Array, u: Array, offsets: Array | None = None) -> Array:
-        dyn = self.dynamics
-        drive = u @ dyn.B.T + self._drive(len(u), offsets)
-        return states_of(dyn.A, state, drive) @ dyn.C.T + u @ dyn.D.T + dyn.d
-
-    def linearise(
-        self, state: Array, u: Array, rows: Array, offsets: Array | None
-    ) -> Linearisation:
-        return ConstantLinearisation(self.dynamics, state, self._drive(len(u), offsets))
-
-    def correct(self, state: Array, u: Array, y: Array) -> Array:
-        dyn = self.dynamics
-        innovation = np.where(np.isnan(y), 0.0, y - self.row(state, u))
-        return dyn.A @ state + dyn.B @ u + dyn.f + dyn.K @ innovation
-
-    def held_row(self, state: Array) -> Array:
-        return self.dynamics.C @ state + self.dynamics.d
-
-    def explaining(self, y: Array) -> tuple[Plant, Array | None]:
-        """The one-step predictor's errors are white, so a fit of that is the optimal one."""
-        return replace(self, dynamics=self.dynamics.predictor()), y @ self.dynamics.K.T
-
-    def _drive(self, samples: int, offsets: Array | None) -> Array:
-        f = self.dynamics.f
-        return np.broadcast_to(f, (samples, len(f))) if offsets is None else offsets + f
-
-
-@dataclass(frozen=True)
-class NonlinearPlant(Plant):
-    """A `Narx` recursion. Its state is its last few [u, row], and offsets add to each new row."""
-
-    narx: Narx
-    to_state: Array
-
-    constant = False
-    known_within = BEYOND
-
-    @property
-    def grows(self) -> bool:
-        return self.narx.restart is not None
-
-    @property
-    def dense_values(self) -> int:
-        # Each pass factorises anew. An unstable plant's dense map would have no digits left.
-        return 0 if self.grows else 120 * self.narx.p // self.narx.size
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        return self.narx.names
-
-    def longest_run(self, samples: int) -> int:
-        return self.narx.restart or samples
-
-    def start(self, history: Array) -> Array:
-        return (self.to_state @ history).reshape(self.narx.past, -1)
-
-    def row(self, state: Array, u: Array) -> Array:
-        row = self.narx.each_step(np.concatenate((state, u, self.held_row(state)), axis=None))[0]
-        return np.minimum(np.maximum(row, -REACH), REACH)
-
-    def run(self, state: Array, u: Array, offsets: Array | None = None) -> Array:
-        return self.narx.after(state, u, offsets)
-
-    def linearise(
-        self, state: Array, u: Array, rows: Array, offsets: Array | None
-    ) -> Linearisation:
-        slopes, constant = self.narx.affine_steps(_joined(state, u, rows))
-        return VaryingLinearisation(
-            slopes, constant if offsets is None else constant + offsets, state
+    def integrates(self) -> bool:
+        """Whether it can rest at any level. A stray pole of the nominal fit is no reason."""
+        model = self.model
+        if not integrates(model.nominal):
+            return False
+        return integrates(
+            self.tangent(model.held(*np.split(model.scaling.center, [model.m]))).nominal
         )
 
-    def correct(self, state: Array, u: Array, y: Array) -> Array:
-        row = self.row(state, u)
-        row += self.corrected(np.where(np.isnan(y), 0.0, y - row[: len(y)]))
-        return np.vstack([state[1:], np.append(u, row)])
+    def settle(self, wanted: Array) -> tuple[Array, bool]:
+        """Return the scaled steady [u, y] nearest to `wanted`, and whether it meets that.
 
-    def corrected(self, error: Array) -> Array:
-        return np.concatenate((error, self.narx.gain.dot(error))) if self.narx.latent else error
+        A NaN in `wanted` leaves a channel free.
+        """
+        from scipy.optimize import least_squares
 
-    def held_row(self, state: Array) -> Array:
-        return state[-1, self.narx.m :]
+        m, shown = self.model.m, len(wanted)
+        wanted = np.pad(wanted, (0, self.latent), constant_values=np.nan)
+        given, start = ~np.isnan(wanted), np.nan_to_num(wanted)
+        if not given[m:].any() and not self.grows:
+            still = np.tile(start, (SETTLING, 1))
+            start[m:] = self.run(still[: self.lags], still[self.lags :, :m])[-1]
+        elif self.latent:
+            start[shown:] = self.latent_after(start[None, :shown])[-1]
 
-    def follow(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
-        """A stable plant is simulated. An unstable one would run away, so its rows keep gaps."""
-        return rows if self.grows else self.run(state, u, offsets)
+        def missed(pair: Array) -> Array:
+            unsteady = self.each_step(np.tile(pair, (self.lags + 1, 1)))[0] - pair[m:]
+            return np.concatenate([1e3 * unsteady, (pair - wanted)[given], 1e-7 * pair[~given]])
 
-    def gaps(self, state: Array, u: Array, rows: Array, offsets: Array | None) -> Array:
-        missed = self.narx.each_step(_joined(state, u, rows)) - rows
-        return missed if offsets is None else missed + offsets
+        pair = least_squares(missed, start, xtol=1e-14, ftol=1e-14, gtol=None).x
+        distance = np.abs(missed(pair)[: len(pair) - m + given.sum()]).max()
+        return pair[:shown], bool(distance <= STEADY_TOLERANCE)
 
-    def wrapped(self, state: Array, u: Array, rows: Array) -> Array:
-        return np.hstack([u, rows])[np.arange(-len(state), 0) % len(u)]
+    @property
+    def operating_point(self) -> Array:
+        """The steady [u, y] nearest to the log's mean, in the user's units."""
+        model = self.model
+        return np.append(*model.steady(*np.split(model.scaling.center, [model.m]))[:2])
+
+    @cached_property
+    def rest(self) -> Array:
+        """The history from which it starts if no past is given: settled under zero input."""
+        u, y, reached = self.model.steady(np.zeros(self.model.m), None)
+        if not reached:
+            raise DataError(
+                "The plant drifts under zero input, so it has no rest to start from. "
+                "Give u_past and y_past, for example from Behavior.settled(y=...)."
+            )
+        return self.model.held(u, y)
+
+    def rest_near(self, y: Array) -> Array:
+        """Return the history of rest for a plan whose reference starts at `y`."""
+        return self.model.held(self.model.steady(None, y)[0], y) if self.integrates else self.rest
 
 
 def _joined(state: Array, u: Array, rows: Array) -> Array:
     return np.concatenate([state, np.concatenate([u, rows], axis=1)])
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The prediction model of one plan: a plant, its initial state, and the plan's scaling.
-
-    The plant's input is `u_gain * u + u_shift`. The plan's outputs are `y_gain` times the plant's,
-    plus `bias`, which has a row per sample. `y_past` has those outputs before the first sample. A
-    `periodic` prediction is its own past. `rough` is a linear approximation with its initial state,
-    whose plan is a second starting guess for the nonlinear search. It is the first one where the
-    linearisation at rest would `mislead`, as under hysteresis.
-    """
-
-    plant: Plant
-    state: Array
-    y_past: Array
-    bias: Array
-    offsets: Array | None = None
-    periodic: bool = False
-    u_gain: Array | float = 1.0
-    u_shift: Array | float = 0.0
-    y_gain: Array | float = 1.0
-    rough: tuple[Plant, Array] | None = None
-    mislead: bool = False
-
-    def outputs(self, rows: Array) -> Array:
-        """Return the plan's outputs for the plant's rows."""
-        return rows[:, : self.bias.shape[1]] * self.y_gain + self.bias[: len(rows)]
-
-    def run(self, u: Array) -> Array:
-        """Return the rows of a free run. A periodic one is repeated until it has settled."""
-        plant, u, state = self.plant, u * self.u_gain + self.u_shift, self.state
-        rows = plant.run(state, u, self.offsets)
-        for _ in range(self.periodic * (1 + CYCLE_SAMPLES // len(u)) * (not plant.grows)):
-            state, before = plant.wrapped(state, u, rows), state
-            if np.abs(state - before).max(initial=0.0) < CYCLE_TOLERANCE:
-                break
-            rows = plant.run(state, u, self.offsets)
-        return rows
-
-    def linearise(self, u: Array, rows: Array) -> Linearisation:
-        return self.plant.linearise(*self._along(u, rows))
-
-    def follow(self, u: Array, rows: Array) -> Array:
-        return self.plant.follow(*self._along(u, rows))
-
-    def gaps(self, u: Array, rows: Array) -> Array:
-        """Return the plant's gaps. A simulated run has none, but for those at a cycle's seam."""
-        if not (self.periodic or self.plant.grows):
-            return np.zeros(0)
-        return self.plant.gaps(*self._along(u, rows))
-
-    def _along(self, u: Array, rows: Array) -> tuple[Array, Array, Array, Array | None]:
-        u = u * self.u_gain + self.u_shift
-        state = self.plant.wrapped(self.state, u, rows) if self.periodic else self.state
-        return state, u, rows, self.offsets

@@ -18,6 +18,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from ..arrays import Array, hold, root
 from .dynamics import powers, radius, states_of
 from .model import Model
+from .plant import Need
 from .window import estimate_state
 
 # Standard deviations in the half-width of a 95% band, for a variance taken from 24 draws.
@@ -72,7 +73,11 @@ class Uncertainty:
         known = size / (1 + 1 / (size * evidence + 1e-300))
         lag = np.maximum(omega, omega[1])[:, None, None] ** 2
         prior = np.maximum(size, np.maximum.accumulate(known * lag, axis=0) / lag)
-        blind = 0 * prior if model.exact or model.batch else prior / (1 + prior * evidence) ** 2
+        blind = (
+            0 * prior
+            if model.exact or model.plant.lacks(Need.ENDLESS)
+            else prior / (1 + prior * evidence) ** 2
+        )
         misfit = np.zeros(model.p)
         if held is not None and not model.exact:
             errors = [own[~np.isnan(own)] for own in (held / model.scaling.y_unit).T]
@@ -80,7 +85,7 @@ class Uncertainty:
             fast = np.array([np.sum(np.diff(own) ** 2) / 2 for own in errors]) / (counts - 1)
             white, chance = np.minimum(np.diag(dyn.noise), fast), 3 * np.sqrt(2 / counts)
             # With terms, an error that is fast may be theirs as well as the sensors'.
-            white *= model.narx is None
+            white *= model.plant.constant
             misfit = np.maximum([own @ own for own in errors] / counts - white * (1 + chance), 0.0)
         level = np.diag(dyn.noise) / (samples * shares[:, 0]) * model.offset
         return cls(model, omega, power, response, blind, misfit, level, samples)
@@ -96,8 +101,7 @@ class Uncertainty:
         # A misfit that comes from the plant grows with the square of the signal, beyond the log.
         size = np.mean(scaling.scale_y(y) ** 2, axis=0) if model.offset else 1.0
         variance += self.misfit * np.maximum(size / 2, 1.0) ** 2 + self.level
-        if model.narx is not None:
-            variance += model.narx.variance(model.plant.start(history), scaling.scale_u(u))
+        variance += model.plant.variance(history, scaling.scale_u(u))
         if np.ptp(y_past, axis=0).any():
             variance += self._from_window(len(u))
         return WIDTH * np.sqrt(np.nan_to_num(variance, nan=np.inf)) * scaling.y_unit
@@ -133,7 +137,7 @@ class Uncertainty:
     def _from_window(self, rows: int) -> Array:
         """Return the variance that noise in the past window causes."""
         dyn = self.model.nominal
-        state = estimate_state(dyn, self.model.past).spread
+        state = estimate_state(dyn, self.model.past - self.model.older).spread
         spread = root(state @ state.T).T
         with np.errstate(over="ignore", invalid="ignore"):
             shown = np.sum((powers(dyn.C, dyn.A, min(rows, SEGMENT[1])) @ spread) ** 2, axis=2)

@@ -12,7 +12,8 @@ from ..behavior.record import Record
 from ..behavior.validation import Validation, validate
 from ..errors import DdinvError, silenced
 from ..experiment import Experiment
-from ..model.dynamics import radius
+from ..model.dynamics import FADING, radius
+from ..planning.plan import Plan
 from ..planning.tracker import Tracker, relearnt
 from ..tuning.suppression import room
 from ..tuning.tradeoff import StepTask
@@ -54,9 +55,11 @@ class Relearning:
             * np.linalg.pinv(weigh[:, None] * steps[-1], 1e-3)
             * weigh
         )
-        self._may_open = not model.plant.grows and radius(model.nominal.A) < 0.999
+        self._may_open = not model.plant.grows and radius(model.nominal.A) < FADING
         self._hold, self._random = max(rise // 2, 1), np.random.default_rng(step)
         self._probe, self._left = 0 * self._size, np.zeros(len(self._size), int)
+        # The reference less the latest measurement.
+        self.error = np.zeros(model.p)
         self._centre: Array | None = None
         self.began, self._tries, self._had_doubt = step, 0, bool(setup.doubt)
         self._waiting = max(FIRST_TRY, RISES * (rise + model.delay) * len(design.chosen))
@@ -71,12 +74,12 @@ class Relearning:
         if health is Health.OSCILLATING and self._may_open:
             self._centre = self._design.model.scaling.scale_u(recent_inputs.mean(axis=0))
 
-    def probed(self, planned: Array, error: Array) -> Array:
-        """Return the input to apply, given the planned one and reference - y."""
+    def probed(self, plan: Plan) -> Array:
+        """Return the input to ask for in place of a plan's first one."""
         design, scaling = self._design, self._design.model.scaling
-        u, level = planned.copy(), design.level_of("u").set
+        u, level = plan.u[0].copy(), design.level_of("u").set
         if self._centre is not None:
-            self._centre[design.chosen] += self._gain @ np.nan_to_num(error / scaling.y_unit)
+            self._centre[design.chosen] += self._gain @ np.nan_to_num(self.error / scaling.y_unit)
             u = np.clip(scaling.restore_u(self._centre), level.lower, level.upper)
             self._centre = scaling.scale_u(u)
         # Holds of many lengths show both the quick and the slow response.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,46 +12,31 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_positive, require_choice
 from ..behavior.behavior import Behavior
-from ..errors import DataError, InfeasibleError, SolverError, warn
-from ..experiment import Experiment, excerpt
+from ..errors import DataError, InfeasibleError, SolverError
+from ..experiment import Experiment
 from ..feedback.margins import Margins
 from ..feedback.memory import Progress
 from ..feedback.slots import REMEMBERED
-from ..model.model import TOO_LARGE
-from ..planning.plan import Plan, posed_as
-from ..planning.planner import Planner
+from ..model.plant import Need
+from ..planning.plan import Plan
+from ..planning.request import read_request
 from ..planning.tracker import Tracker, compiled
-from ..problem.bounds import Bounds, Pair
-from ..problem.packing import packed
+from ..problem.bounds import Pair
 from ..tuning.loop import checked_periods
 from ..tuning.ranges import margins_on
-from .adapting import Relearning
-from .failures import (
-    SURPRISE_SAMPLES,
-    fallback,
-    handed_over,
-    require_same_plant,
-    surprise,
-    within_limits,
-)
-from .health import FADING, LOOK_EVERY, SWING_WINDOW, Health, Monitor
+from .demands import Demands
+from .estimation import Estimation
+from .failures import SURPRISE_SAMPLES, handed_over, require_same_plant, surprise
+from .health import Health
 from .iosystem import make_iosystem
-from .journal import Journal
-from .lagged import checked_sample
-from .measurements import Measurements
 from .parts import Parts
+from .planning import LoopPlanner
+from .sensors import Sensors
 from .setup import Settings, Setup
-from .watch import Watch, start_for
+from .supervisor import Supervisor
 
-_FLOAT = np.dtype(float)
 # Trackers for which `switch` keeps the tuned loop.
 MOST_TRACKERS = 32
-# Steps between two looks at what a loop should warn of. A look takes about as long as a step.
-WATCHED_EVERY = 128
-# A loop that starts far from its log is told sooner.
-EARLY_LOOKS = (8, 32, 64)
-# Samples of an oscillation whose mean input a safe loop starts from.
-SAFE_SAMPLES = 32
 
 
 class Controller:
@@ -97,7 +83,7 @@ class Controller:
         periods: ArrayLike = (),
         adapt: bool = False,
     ) -> None:
-        self._open, periods = bool(open_loop), checked_periods(periods)
+        periods = checked_periods(periods)
         if open_loop and (offset_free or periods):
             raise DataError(
                 "With open_loop nothing is measured, so no disturbance can be estimated. Leave out "
@@ -111,48 +97,39 @@ class Controller:
                 f"bandwidth is {bandwidth!r}. It is that of the offset estimate, in radians per "
                 "sample: give at most 2, together with offset_free=True."
             )
-        if adapt and (open_loop or compiled(tracker).design.model.batch):
+        if adapt:
+            compiled(tracker).design.model.plant.require(Need.ENDLESS, "adapt")
+        if adapt and open_loop:
             raise DataError(
-                "adapt learns from a running loop's measurements, which neither open_loop nor a "
-                "batch gives. Leave it out; for batches, use a Refiner."
+                "adapt learns from a running loop's measurements, which open_loop does not give. "
+                "Leave one of them out."
             )
         self._settings = Settings(
-            bool(offset_free), bool(feedthrough), bandwidth, self._open, periods
+            bool(offset_free), bool(feedthrough), bandwidth, bool(open_loop), periods
         )
-        self._feedthrough, self._raises = bool(feedthrough), on_failure == "raise"
         self._met: dict[Tracker, Setup] = {}
-        self._adapts, self._unattended = bool(adapt), False
-        self._adopt(tracker)
-        self._begin(None)
+        self._setup = self._setup_for(tracker)
+        self._begin(None, on_failure == "raise", bool(adapt), False)
 
-    def _begin(self, progress: Progress | None) -> None:
-        self._progress, self._warned = progress, False
-        self._plan: Plan | None = None
-        self._missing: Array | None = None
-        self._journal, self._monitor = Journal(self._model.m + self._model.p), Monitor()
-        self._relearning: Relearning | None = None
+    def _begin(self, progress: Progress | None, raises: bool, adapts: bool, quiet: bool) -> None:
+        """Make the five steps of a loop that starts now."""
+        setup, settings = self._setup, self._settings
+        self._design = design = setup.core.design
+        self._sensors = Sensors(design.model, settings.open_loop)
+        self._filter = Estimation(design, setup.memory, settings.feedthrough, progress)
+        self._demands = Demands(setup)
+        self._planner = LoopPlanner(setup.core, raises)
+        self._supervisor = Supervisor(setup, settings, adapts, quiet)
 
-    def _adopt(self, tracker: Tracker, setup: Setup | None = None) -> None:
+    def _setup_for(self, tracker: Tracker, setup: Setup | None = None) -> Setup:
         """Tune the loop for a tracker, if it is new. If this raises, nothing has changed."""
         if (setup := setup or self._met.get(tracker)) is None:
             (setup := Setup.of(tracker, self._settings)).warn_of_doubt()
         self._met.pop(tracker, None)
-        self._met[tracker] = self._setup = setup
+        self._met[tracker] = setup
         if len(self._met) > MOST_TRACKERS:
             del self._met[next(iter(self._met))]
-        self._tuning, self._core, self._memory = setup.tuning, setup.core, setup.memory
-        self._watch: Watch | None = setup.watch
-        self._tracker, self._model, rows = tracker, self._core.design.model, self._core.samples
-        errors, self._alarming = setup.symptoms.weighed_error, setup.symptoms.alarming
-        self._measurements = Measurements(self._model, self._memory, self._feedthrough, errors)
-        self._steady, self._y_shape = self._tuning.steady, (self._model.p,)
-        self._plain = not len(self._core.design.known)
-        self._correction = self._memory.filter.correction
-        # A steady input that is known only along a plan is taken from the last plan's end.
-        self._pulls_to_end = self._core.example.varies and self._steady is not None
-        self._steady = None if self._pulls_to_end else self._steady
-        self._nothing = np.zeros((rows, self._model.m)), np.zeros((rows, 0))
-        self._largest = (TOO_LARGE * float(self._model.scaling.unit.min())) ** 2
+        return setup
 
     def __copy__(self) -> Controller:
         return copy.deepcopy(self)
@@ -164,7 +141,7 @@ class Controller:
         Above 1 the input drifts to a limit: lengthen the horizon, add an `input_weight`, or use
         `offset_free`. It says nothing of a plant that differs from the log; `margins` does.
         """
-        return self._tuning.law.radius
+        return self._setup.tuning.law.radius
 
     @property
     def margins(self) -> Margins:
@@ -172,21 +149,22 @@ class Controller:
 
         With nonlinear terms, they are those of the linearisation at the latest step.
         """
-        if self._open:
+        if self._settings.open_loop:
             return Margins((0.0, np.inf), np.inf)
-        memory, progress = self._memory, self._progress
-        history = self._model.usual if progress is None else progress.vector[memory.history]
-        return margins_on(self._model.tangent_at(history), self._tuning, memory, self._feedthrough)
+        model, setup, progress = self._design.model, self._setup, self._filter.progress
+        history = model.usual if progress is None else progress.vector[setup.memory.history]
+        tangent = model.plant.tangent(history)
+        return margins_on(tangent, setup.tuning, setup.memory, self._settings.feedthrough)
 
     @property
     def bandwidth(self) -> float | None:
         """That of the offset estimate, in radians per sample: as given, or as chosen."""
-        return self._tuning.bandwidth
+        return self._setup.tuning.bandwidth
 
     @property
     def rate_weight(self) -> Array:
         """The weight on each chosen input's moves, in the user's units: as given, or as chosen."""
-        return self._core.design.rate_weight
+        return self._design.rate_weight
 
     @property
     def surprise(self) -> Array:
@@ -194,25 +172,29 @@ class Controller:
 
         It is near 1 while the plant is the logged one. Above 2, the plant has changed.
         """
-        return surprise(self._model, self._memory, self._journal.recent(SURPRISE_SAMPLES + 1))
+        recent = self._supervisor.journal.recent(SURPRISE_SAMPLES + 1)
+        return surprise(self._design.model, self._setup.memory, recent)
 
     def switch(self, tracker: Tracker) -> None:
         """Go on with other weights, limits or behavior, keeping what the loop has estimated.
 
         The first use of a tracker tunes the loop for it. A later one takes about one step's time.
         """
-        require_same_plant(self._core.design, compiled(tracker).design)
-        self._switch(tracker, None)
+        require_same_plant(self._design, compiled(tracker).design)
+        self._switch(self._setup_for(tracker))
 
-    def _switch(self, tracker: Tracker, setup: Setup | None) -> None:
-        old, memory, progress, journal = self._model, self._memory, self._progress, self._journal
-        self._adopt(tracker, setup)
-        journal.parameters.clear()
-        if progress is not None and self._model is not old:
+    def _switch(self, setup: Setup) -> None:
+        old, self._setup, self._design = self._setup, setup, setup.core.design
+        progress, journal = self._filter.progress, self._supervisor.journal
+        new_model = self._design.model is not old.core.design.model
+        if progress is not None and new_model:
             lived = (journal.earlier, journal.recent(REMEMBERED))
-            self._progress, earlier = handed_over(progress, *lived, memory, self._memory)
-            journal.close(memory, earlier)
-            self._monitor, self._relearning = Monitor(), None
+            progress, earlier = handed_over(progress, *lived, old.memory, setup.memory)
+            journal.close(old.memory, earlier)
+        self._sensors.adopt(self._design.model)
+        self._filter = Estimation(self._design, setup.memory, self._settings.feedthrough, progress)
+        self._demands, self._planner.core = Demands(setup), setup.core
+        self._supervisor.adopt(setup, new_model)
 
     @property
     def health(self) -> Health:
@@ -220,32 +202,27 @@ class Controller:
 
         A changed plant stays so until the inputs have moved it as predicted, or until `reset`.
         """
-        return self._monitor.health if self._relearning is None else Health.LEARNING
+        return self._supervisor.health
 
     @property
     def behavior(self) -> Behavior:
         """The one in use: the tracker's, or what `adapt` has learnt since."""
-        return self._tracker.behavior
+        return self._setup.tracker.behavior
 
     def log(self) -> Experiment:
         """Return the inputs and the measurements of up to 2,000 recent samples since `reset`."""
-        design, rows = self._core.design, self._journal.signals(self._memory, self._feedthrough)
-        if len(rows) < max(self._model.m, self._model.p):
-            raise DataError(
-                f"The loop has only {len(rows)} sample(s) to log. Take more steps first."
-            )
-        names = {"input_names": design.input_names, "output_names": design.output_names}
-        return Experiment(*np.split(rows, [self._model.m], axis=1), dt=design.dt, **names)  # type: ignore[arg-type]
+        return self._supervisor.log()
 
     @property
     def plan(self) -> Plan | None:
         """The plan behind the last input. None before the first step, and after one that raised."""
-        return self._plan
+        return self._planner.plan
 
     @property
     def missing(self) -> Array:
         """Which outputs the last step had to predict for want of a measurement, shape `(p,)`."""
-        return np.zeros(self._model.p, bool) if self._missing is None else self._missing.copy()
+        missing = self._sensors.missing
+        return np.zeros(self._design.model.p, bool) if missing is None else missing.copy()
 
     def reset(self, u_past: ArrayLike | None = None, y_past: ArrayLike | None = None) -> None:
         """Take over a plant whose past ends at k-1. Default: at rest.
@@ -254,7 +231,8 @@ class Controller:
 
         With `offset_free`, a disturbance that the past shows is accounted for at once.
         """
-        self._begin(Progress(self._memory.start(u_past, y_past)))
+        progress, supervisor = Progress(self._setup.memory.start(u_past, y_past)), self._supervisor
+        self._begin(progress, self._planner.raises, supervisor.adapts, supervisor.unattended)
 
     def step(
         self,
@@ -291,121 +269,32 @@ class Controller:
         DataError
             Nothing has changed.
         """
-        missing: Array | None
-        if self._open:
-            y, missing = np.full(self._y_shape, np.nan), np.ones(self._y_shape, bool)
-        elif not (
-            type(y) is np.ndarray
-            and y.shape == self._y_shape
-            and y.dtype is _FLOAT
-            and np.vdot(y, y) < self._largest
-        ):
-            y, missing = self._measurements.checked(y)  # type: ignore[arg-type]
-        else:
-            missing = None
-        if applied is not None:
-            applied = checked_sample(applied, "applied", self._model.scaling.u_unit)
-        progress = self._progress or self._first(y, known)
-        if progress.failed is not None:
-            progress = self._measurements.after_failure(progress, progress.failed, y, applied)
-        vector = self._measurements.measured(progress, y, missing, applied)
-        bounds = None
-        if not (input_bounds is None and rate_bounds is None and output_bounds is None):
-            bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
-        parameters = self._parameters(vector, reference, input_reference, known, bounds)
-        if self._pulls_to_end:
-            parameters = self._pulled(parameters, vector)
-        core = self._core
-        if input_price is not None:
-            price = core.design.input_price(input_price, core.samples)
-            core, parameters = core.with_price(parameters, price)
+        request = read_request(
+            self._design, reference, input_reference, known, input_price,
+            input_bounds, rate_bounds, output_bounds,
+        )  # fmt: skip
+        y = self._sensors.read(y)
+        prior, expected = self._filter.predict(y, applied, request.parts.get("known"))
 
-        self._missing, self._progress = missing, progress
-        relearning, journal, monitor = self._relearning, self._journal, self._monitor
+        reading = self._sensors.check(y, expected)
+        estimate = self._filter.update(prior, expected, reading)
+        request = self._demands.of(estimate, request, self._planner.plan)
         try:
-            plan = core.solve(parameters, self._raises, bounds, self._plan)
+            plan = self._planner.solve(request, self._filter.ahead, self._supervisor.probe)
         except (InfeasibleError, SolverError):
-            if self._raises and not (relearning and relearning.is_open):
-                progress.failed, self._plan = vector, None
-                raise
-            plan = fallback(core, parameters, progress.ahead, bounds)
-        if relearning is not None:
-            plan = self._probing(relearning, core, plan, y)
-        u = plan.u[0].copy()
-        vector[self._memory.u] = u
-        progress.vector, progress.fresh, progress.ahead = vector, False, plan._inputs
-        self._plan, progress.doubt = plan, self._measurements.doubt
-        journal.vectors.append(vector)
-        journal.parameters.append(parameters)
-        if missing is not None or progress.doubt is not None:
-            self._note_gap(y, missing)
-        journal.count = count = journal.count + 1
-        monitor.level = level = FADING * monitor.level + self._measurements.squares
-        if (
-            count % WATCHED_EVERY == 0
-            or count in EARLY_LOOKS
-            or (count >= monitor.next_look and not level < self._alarming)
-            or relearning
-        ):
-            self._look(plan, y)
+            self._filter.fail(estimate)
+            raise
+        u = self._filter.commit(estimate, plan)
+        if learnt := self._supervisor.observe(reading, estimate, plan):
+            self._take_over(learnt)
         return u
 
-    def _note_gap(self, y: Array, missing: Array | None) -> None:
-        self._journal.gaps.append((self._journal.count, y.copy()))
-        if missing is not None and not (self._warned or self._open or self._model.measured):
-            self._warned = True
-            warn(
-                "A measurement is missing, and its prediction stands in. Controller.missing shows "
-                "this at each step; the warning is not repeated."
-            )
-
-    def _probing(self, relearning: Relearning, core: Planner, plan: Plan, y: Array) -> Plan:
-        """Return the plan with a probe on its inputs, moved within their limits."""
-        planned = plan._inputs.reshape(core.samples, -1)
-        u = relearning.probed(planned[0], plan.reference[0] - y)
-        wanted = np.tile(u, (core.samples, 1)) if relearning.is_open else planned + (u - planned[0])
-        return within_limits(core, plan._parameters, wanted, posed_as(plan)[1])
-
-    def _look(self, plan: Plan, y: Array) -> None:
-        """Look at what a loop should warn of, and go on with any learning."""
-        journal, monitor, relearning = self._journal, self._monitor, self._relearning
-        if self._unattended or self._open:
-            return self._watch(plan, y) if self._watch else None
-        routine = journal.count % WATCHED_EVERY == 0
-        if (routine or journal.count in EARLY_LOOKS) and self._watch is not None:
-            self._watch(plan, y)
-        if routine or (
-            journal.count >= monitor.next_look
-            and (relearning or not monitor.level < self._alarming)
-        ):
-            monitor.next_look, layout = journal.count + LOOK_EVERY, self._core.layout
-            vectors = journal.recent(SWING_WINDOW)
-            monitor.look(
-                self._setup.symptoms,
-                vectors,
-                lambda count: layout.demands(list(journal.parameters)[-count:]),
-                relearning is not None and relearning.is_open,
-                self._adapts,
-            )
-            if self._adapts and monitor.health is not Health.OK:
-                self._relearning = relearning = relearning or Relearning(self._setup, journal.count)
-                inputs = np.array([vector[self._memory.u] for vector in vectors[-SAFE_SAMPLES:]])
-                relearning.make_safe(monitor.health, inputs)
-        if relearning is not None and relearning.is_due(journal.count):
-            log = self.log()
-            probed = excerpt(log, max(len(log) - (journal.count - relearning.began), 0), len(log))
-            if found := relearning.attempt(probed, self._tracker, self._settings):
-                self._hand_over(*found)
-
-    def _hand_over(self, tracker: Tracker, setup: Setup | None) -> None:
-        self._monitor, self._relearning = Monitor(), None
-        if setup is None:
-            self._monitor.next_look = self._journal.count + SWING_WINDOW
-            return
-        self._met.pop(self._tracker)
-        self._switch(tracker, setup)
+    def _take_over(self, learnt: Setup) -> None:
+        """Go on with the loop that `adapt` has learnt."""
+        self._met.pop(self._setup.tracker)
+        self._switch(self._setup_for(learnt.tracker, learnt))
         # The new log covers little more than the probe, so the range says nothing.
-        self._watch = None
+        self._supervisor.watch = None
 
     def as_iosystem(self, name: str = "controller") -> Any:
         """Return a discrete-time python-control block that runs a copy of this controller.
@@ -416,76 +305,29 @@ class Controller:
         """
         return make_iosystem(parts_of(copy.deepcopy(self)), name)
 
-    def _pulled(self, parameters: Array, vector: Array) -> Array:
-        """Return the parameters with the end of the last plan as the input reference."""
-        layout, plan = self._core.layout, self._plan
-        parameters = layout.padded(parameters)
-        end = vector[self._memory.last_u] if plan is None else plan.u[-1]
-        parameters[layout.wanted].reshape(-1, len(end))[:] = end
-        return parameters
-
-    def _first(self, y: Array, known: ArrayLike | None) -> Progress:
-        """Return the start of a loop that was not reset."""
-        design = self._core.design
-        return Progress(self._memory.start(*start_for(design, y, design.known_future(known, 1)[0])))
-
-    def _parameters(
-        self,
-        vector: Array,
-        reference: Any,
-        input_reference: ArrayLike | None,
-        known: ArrayLike | None,
-        bounds: Bounds | None,
-    ) -> Array:
-        memory, design, rows = self._memory, self._core.design, self._core.samples
-        history, correction = vector[memory.history], self._correction(vector)
-        parameters = None
-        if self._plain and input_reference is None and known is None:
-            quick = packed(reference, rows, self._model.p)
-            if quick is not None:
-                parameters = np.frombuffer(history.tobytes() + quick + correction.tobytes())
-        if parameters is not None and np.vdot(parameters, parameters) < self._largest:
-            if self._steady is None:
-                return parameters
-            ahead = parameters[len(history) : -len(correction)].reshape(rows, -1)
-            wanted, future = self._nothing
-        else:
-            ahead = design.reference(reference, rows)
-            wanted = design.input_reference(input_reference, rows)
-            future = design.known_future(known, rows)
-        if self._steady is not None:
-            disturbances = correction[-self._model.m - self._model.p :]
-            wanted, goal = self._steady(ahead, wanted, future, disturbances, bounds)
-            correction = np.concatenate((correction, goal))
-        return np.concatenate((history, ahead, correction, wanted, future), None)
-
 
 def unattended(controller: Controller) -> Controller:
     """Return a copy for a check: it falls back, has no budget and gives no warnings."""
-    own = copy.deepcopy(controller)
-    own._raises, own._watch, own._unattended = False, None, True
-    own._core = own._core.unwatched()
-    return own
+    other = copy.deepcopy(controller)
+    other._setup = replace(other._setup, core=other._setup.core.unwatched())
+    other._begin(other._filter.progress, False, False, True)
+    return other
 
 
 def parts_of(controller: Controller) -> Parts:
     """Return what a controller is made of, as it stands. Internal accessor."""
     if not isinstance(controller, Controller):
         raise DataError(f"controller is a {type(controller).__name__}; pass Controller(tracker).")
-    memory = controller._memory
+    setup, progress = controller._setup, controller._filter.progress
     return Parts(
         controller,
-        controller._tracker.behavior,
-        controller._core,
-        memory,
-        controller._steady,
-        controller._feedthrough,
-        not controller._raises,
-        controller._open,
-        controller._adapts,
-        controller._progress or Progress(memory.start(None, None)),
-        controller._progress is None,
-        controller._pulls_to_end,
+        setup,
+        controller._settings.feedthrough,
+        not controller._planner.raises,
+        controller._settings.open_loop,
+        controller._supervisor.adapts,
+        progress or Progress(setup.memory.start(None, None)),
+        progress is None,
         partial(_step_from, controller),
     )
 
@@ -494,6 +336,6 @@ def _step_from(
     controller: Controller, progress: Progress, *arguments: Any, **options: Any
 ) -> Progress:
     # Such steps come in any order, so they say nothing of the loop's health.
-    controller._progress, controller._unattended = progress, True
+    controller._filter.progress, controller._supervisor.unattended = progress, True
     controller.step(*arguments, **options)
     return progress

@@ -1,4 +1,4 @@
-"""What a controller does when a solve fails, the plant changes or the tracker is replaced."""
+"""What a controller does when the plant changes or the tracker is replaced."""
 
 from __future__ import annotations
 
@@ -6,51 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, hold
+from ..arrays import Array
 from ..errors import DataError
 from ..experiment import require_sample_time, unlike_channels
 from ..feedback.memory import Memory, Progress
 from ..feedback.slots import REMEMBERED
 from ..model.model import Model
-from ..planning.braking import braking
-from ..planning.plan import Plan
-from ..planning.planner import Planner
-from ..problem.actuators import breaks, mend
-from ..problem.bounds import Bounds, box_of
 from ..problem.design import Design
 
 # Samples over which the surprise is taken. Noise alone then stays well below 1.5.
 SURPRISE_SAMPLES = 64
 # Exact data count as having this much noise, as a share of the outputs' spread.
 LEAST_NOISE = 1e-6
-
-
-def fallback(core: Planner, parameters: Array, ahead: Array | None, bounds: Bounds | None) -> Plan:
-    """Return the rest of the last plan, or else the last input held, within the limits."""
-    model, rows = core.design.model, core.samples
-    last = model.split(parameters[core.layout.history])[0][-1:]
-    rest = last if ahead is None else hold(ahead.reshape(-1, model.m), rows + 1)[1:]
-    return within_limits(core, parameters, rest, bounds)
-
-
-def within_limits(core: Planner, parameters: Array, rest: Array, bounds: Bounds | None) -> Plan:
-    """Return, as a fallback, the plan whose inputs are nearest to `rest` within their limits."""
-    model, design, layout = core.design.model, core.design, core.layout
-    history, rows = parameters[layout.history], design.samples
-    past = model.split(history)[0][-design.depth :]
-    bounds = bounds and bounds.reconciled()
-    u, limits = hold(rest, rows).copy(), design.limits_on("u")
-    u[:, design.known] = layout.signals(parameters)[2]
-    bounds_kept = bounds
-    if any(limit.signal.order > 1 for limit in limits):
-        if breaks(limits, u, past, bounds):
-            u = braking(design, u, past, bounds)
-        # What is left of the bounds' excess could be mended only by breaking a set.
-        bounds_kept = None
-    u = np.clip(u, *box_of(design.level_of("u"), bounds_kept, slice(None)))
-    mend(limits, u, past, bounds_kept)
-    answer = (u.ravel(), model.predict(history, u).ravel)
-    return core.finish(parameters, answer, 0, bounds, fell_back=True)
 
 
 def surprise(model: Model, memory: Memory, recent: Sequence[Array]) -> Array:

@@ -71,7 +71,6 @@ class Symptoms:
         if np.isinf(model.plant.known_within):
             self._known_speed[:] = np.inf
         self.noise = usual_noise(model)
-        self.weighed_error = memory.filter.weighed_error(1 / (self.noise * model.scaling.y_unit))
         self.alarming = ALARMING * model.p / (1 - FADING)
         units = np.append(model.scaling.y_unit, model.scaling.u_unit[design.known])
         self._demand_unit = np.tile(units, 2)

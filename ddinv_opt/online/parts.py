@@ -13,6 +13,7 @@ from ..feedback.memory import Memory, Progress
 from ..feedback.targets import SteadyInput
 from ..planning.plan import Status
 from ..planning.planner import Planner
+from .setup import Setup
 
 
 @dataclass(frozen=True)
@@ -20,18 +21,30 @@ class Parts:
     """`step_from(progress, ...)` takes the controller's step from there, and returns the result."""
 
     controller: Any
-    behavior: Behavior
-    core: Planner
-    memory: Memory
-    steady: SteadyInput | None
+    setup: Setup
     feedthrough: bool
     falls_back: bool
     open_loop: bool
     adapts: bool
     progress: Progress
     unstarted: bool
-    pulls_to_end: bool
     step_from: Callable[..., Progress]
+
+    @property
+    def behavior(self) -> Behavior:
+        return self.setup.tracker.behavior
+
+    @property
+    def core(self) -> Planner:
+        return self.setup.core
+
+    @property
+    def memory(self) -> Memory:
+        return self.setup.memory
+
+    @property
+    def steady(self) -> SteadyInput | None:
+        return self.setup.steady
 
     def coming(self) -> Array:
         """Return the memory of the coming sample. An output not yet measured is its prediction."""

@@ -17,6 +17,7 @@ from ..experiment import require_sample_time
 from ..interop import signal_names
 from ..model.dynamics import Dynamics, powers
 from ..model.model import Model
+from ..model.plant import Need
 from ..problem.design import Design
 
 
@@ -45,7 +46,7 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
         _require_alike(design, model.m, model.p, plant.dt)
         if model.nominal is own.nominal and model.scaling is own.scaling:
             return as_logged(own, history)
-        if model.batch:
+        if model.plant.lacks(Need.ENDLESS):
             return as_logged(model, model.rest)
         more = ((max(model.past - own.past, 0), 0), (0, 0))
         return as_logged(model, model.history(np.pad(u, more, "edge"), np.pad(y, more, "edge")))

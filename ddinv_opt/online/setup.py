@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..behavior.behavior import record_of
 from ..errors import warn
 from ..feedback.memory import Memory
+from ..feedback.targets import SteadyInput
 from ..planning.planner import Planner
 from ..planning.tracker import Tracker, compiled
 from ..tuning.loop import Tuning, tune, with_periods
@@ -35,6 +37,7 @@ class Settings:
 class Setup:
     """A tracker's tuned loop. `doubt` says how its margins fall short, if they do."""
 
+    tracker: Tracker
     tuning: Tuning
     core: Planner
     memory: Memory
@@ -51,24 +54,38 @@ class Setup:
             require_stable(design.model)
         fixed = settings.open_loop or core.extras is not None
         choices = (settings.offset_free, feedthrough, settings.bandwidth, fixed)
+        tangents = design.model.plant.tangents(record.experiments)
         tuning = (
-            tune_over_log(design, record.experiments, *choices)
-            if core.example.varies
-            else tune(design, *choices)
+            tune_over_log(design, tangents, *choices) if core.by_passes else tune(design, *choices)
         )
         memory, doubt = tuning.memory(feedthrough, settings.open_loop), ""
-        if tuning.law.radius > UNSTABLE and not core.example.varies:
+        if tuning.law.radius > UNSTABLE and not core.by_passes:
             doubt = (
                 "Apart from its limits and any extra terms, this loop is unstable: it grows "
                 f"{tuning.law.radius:.4g} times per sample. Lengthen the horizon, add an "
                 "input_weight, or use offset_free=True."
             )
-        elif not (design.model.exact or design.model.batch or settings.open_loop):
-            margins = thinnest_margins(tuning, memory, record.experiments, feedthrough)
+        elif not (design.model.exact or settings.open_loop):
+            margins = thinnest_margins(tuning, memory, tangents, feedthrough)
             doubt = falls_short(margins, design)
         watch = Watch(record, tuning.design)
         symptoms = Symptoms(tuning.design, memory, record.experiments)
-        return cls(tuning, core.variant(tuning.design), memory, watch, symptoms, doubt)
+        design.model.plant.prepare()
+        return cls(tracker, tuning, core.variant(tuning.design), memory, watch, symptoms, doubt)
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether the filter changes the readings that it keeps."""
+        return self.memory.filter.gaps is not None
+
+    @property
+    def pulls_to_end(self) -> bool:
+        """Whether the steady input is known only along a plan, and so comes from the last one."""
+        return self.core.by_passes and self.tuning.steady is not None
+
+    @property
+    def steady(self) -> SteadyInput | None:
+        return None if self.pulls_to_end else self.tuning.steady
 
     def warn_of_doubt(self) -> None:
         if self.doubt:

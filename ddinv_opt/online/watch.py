@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..behavior.record import Record
 from ..errors import DataError, warn
+from ..model.plant import Need
 from ..planning.plan import Plan
 from ..problem.design import Design
 
@@ -24,10 +25,10 @@ def rest_tolerance(design: Design) -> Array:
     return REST_NOISE * np.sqrt(np.diag(design.model.nominal.noise)) + REST_SPREAD
 
 
-def start_for(design: Design, y: Array, known: Array) -> tuple[Array | None, Array | None]:
+def start_for(design: Design, y: Array, known: Array | None) -> tuple[Array | None, Array | None]:
     """Return the past of a plant that first measures `y`: at rest, or else settled there."""
     model, level = design.model, design.level_of("u").set
-    if model.batch:
+    if model.plant.lacks(Need.ENDLESS):
         return None, None
     with contextlib.suppress(DataError):
         u_rest, y_rest = model.split(model.rest)
@@ -36,7 +37,7 @@ def start_for(design: Design, y: Array, known: Array) -> tuple[Array | None, Arr
     if np.isnan(y).all():
         return model.split(model.rest)
     u = np.full(model.m, np.nan)
-    u[design.known] = known
+    u[design.known] = [] if known is None else known[0]
     u, settled, _ = model.steady(u, y)
     warn(
         "The first measurement is not that of a plant at rest, so the plant is taken to be settled "

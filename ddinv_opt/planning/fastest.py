@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_trajectory
 from ..behavior.behavior import Behavior
 from ..errors import DataError, InfeasibleError, SolverError, warn
-from ..model.dynamics import radius
+from ..model.dynamics import FADING, radius
+from ..model.plant import Need
 from ..problem.check import SOLVED
 from ..text import by_name
 from ..tuning.terminal import settling_samples
@@ -27,8 +28,6 @@ FIRST_TRY, LONGEST = 32, 200_000
 BANDS = 2.5
 # The plan itself gets at least this share of the tolerance.
 LEAST_SHARE = 0.25
-# A pole from this size on lets a wrong held input carry the output away.
-INTEGRATING = 0.999
 
 
 def fastest_move(
@@ -104,7 +103,7 @@ class _Move:
     ) -> None:
         self._behaviors, self._past, self._sets = checked_fleet(behavior), past, sets
         self._task = FeedforwardTask.of(self._behaviors, target, *past, **sets)
-        if past[0] is None and self._task.design.model.integrates:
+        if past[0] is None and self._task.design.model.plant.integrates:
             # A move has no reference to start at, so an integrator starts at zero.
             models = [member.learnt.model for member in self._task.members]
             start = models[0].start_of(None, None, np.zeros(models[0].p))
@@ -112,10 +111,7 @@ class _Move:
             self._past = tuple(np.tile(own[-1], (rows, 1)) for own in models[0].split(start))  # type: ignore[assignment]
             self._task = FeedforwardTask.of(self._behaviors, target, *self._past, **sets)
         design, model = self._task.design, self._task.design.model
-        if model.batch:
-            raise DataError(
-                "fastest_move ends in a steady state, and a batch has none. Use feedforward."
-            )
+        model.plant.require(Need.ENDLESS, "fastest_move")
         design.require_standstill("fastest_move")
         self._target, self.tolerance = (
             _level(v, n, model.p) for v, n in ((target, "target"), (tolerance, "tolerance"))
@@ -134,7 +130,7 @@ class _Move:
         self._longest = LONGEST if once else 20 * self._settle
         self._held = None
         self._unsolved: set[int] = set()
-        if max(radius(own.nominal.A) for own in models) > INTEGRATING:
+        if max(radius(own.nominal.A) for own in models) > FADING:
             # Each fit puts the input that stops an integrator a little elsewhere.
             held = np.mean([self._steady([own]) for own in self._behaviors], axis=0)
             self._held = held if once else None

@@ -18,6 +18,8 @@ from ..model.inverse import (
     unstable_zeros,
 )
 from ..model.model import require_in_scale
+from ..model.plant import Need
+from ..model.prediction import Prediction
 from ..problem.design import Design, Options, make_design
 from ..problem.weights import Weights
 from ..qp.banded import Banded
@@ -72,7 +74,7 @@ def invert(
         )
     history, measured = model.history(u_past, y_past), scaling.scale_y(measured)
     if block is not None:
-        model.require_linear("Inversion in blocks")
+        model.plant.require(Need.LINEAR, "Inversion in blocks")
         block = checked_horizon(min(as_count(block, "block", 1), rows), model, "block")
         if (u := invert_in_blocks(model, history, measured, block)) is not None:
             return scaling.restore_u(u)
@@ -116,7 +118,7 @@ def _invert_record(
     }
     design = replace(design.over(len(y)), weights=weights)
     plant, offsets = model.plant.explaining(y)
-    prediction = replace(model.prediction(history, len(y)), plant=plant, offsets=offsets)
+    prediction = replace(Prediction.after(model, history, len(y)), plant=plant, offsets=offsets)
     u_past = model.scaling.scale_u(model.split(history)[0])
     solved = solve_long(design, Banded((prediction,), u_past, targets), None, progress)
     solved.warn_unless_converged()

@@ -15,7 +15,7 @@ from ..arrays import Array, frozen
 from ..errors import InfeasibleError, SolverError
 from ..problem.actuators import mend
 from ..problem.bounds import INPUT, RATE, Bounds, box_of
-from ..problem.check import ITERATED, SOLVED, Findings, Signals, check
+from ..problem.check import ITERATED, SOLVED, Findings, Signals, check, signals_for
 from ..problem.design import Design
 from ..problem.emphasis import where_it_counts
 from ..problem.terms import Cost
@@ -320,6 +320,12 @@ class Finisher:
             raise _broken(plan._findings, search is not None and search.iterated)
         return plan
 
+    def targets(self, plan: Plan) -> Signals:
+        """Return what the limits subtract from their signals, in the user's units."""
+        return {
+            name: self.layout.rows(plan._parameters, name) for name in self.design.limit_targets
+        }
+
     def check(self, plan: Plan, padding: bool = False) -> Findings:
         """Hold a plan against its limits, over the `padding` after it too if asked."""
         design, search = self.design, plan._search
@@ -330,7 +336,7 @@ class Finisher:
             y = self.spread.y
         u_past, y_past = design.model.split(plan._history)
         y_past = y_past[None] if self.spread is None else self.spread.y_past
-        signals = Signals.of(design, u, u_past, y, y_past)
+        signals = signals_for(design, u, u_past, y, y_past, self.targets(plan))
         tolerance = ITERATED if search is not None and search.iterated else SOLVED
         return check(design, signals, plan._bounds, self.extras, plan._settings, tolerance)
 
@@ -356,7 +362,8 @@ def _broken(findings: Findings, iterated: bool) -> Exception:
 def signals_of(plan: Plan) -> dict[str, Array]:
     """Return what the limits of a plan act on."""
     u_past, y_past = plan._maker.design.model.split(plan._history)
-    return {"u": plan.u, "y": plan.y, "u_past": u_past, "y_past": y_past}
+    signals = {"u": plan.u, "y": plan.y, "u_past": u_past, "y_past": y_past}
+    return signals | plan._maker.targets(plan)
 
 
 def holds_throughout(plan: Plan) -> bool:

@@ -18,18 +18,22 @@ from ..problem.design import Design
 from ..problem.extras import Extras
 from ..qp.banded import Solved
 from ..qp.engine import Engine
-from ..qp.example3 import Example3
+from ..qp.programs import Programs
 from ..solvers.outcomes import Budget, Meter
 from ..solvers.products import LARGE
 from .plan import Finisher, Plan, search_of
+from .request import Request
 from .sequential import Sequential, Trajectory, for_passes
 from .unrecoverable import Unrecoverable
+
+# The parts of a request that need a term of their own, and the flag of `Design` that adds it.
+OPTIONAL = {"input_price": "priced", "probe": "probed"}
 
 
 class Planner:
     """Turns parameters into plans, for one thread at a time.
 
-    A problem that is solved `once` compiles no more than it needs. See `Example3` for `steadied`.
+    A problem that is solved `once` compiles no more than it needs. See `Programs` for `steadied`.
     """
 
     def __init__(
@@ -45,21 +49,27 @@ class Planner:
         self.design, self.extras, self.samples = design, extras, design.samples
         self.finish = Finisher(design, extras)
         self.layout, self.frame = self.finish.layout, design.frame
-        self.example = Example3(self.layout, extras, solver, budget, steadied)
-        self._once, self._steadied, self._varies = once, steadied, self.example.varies
+        # The strategy: one pass plans for a constant plant, and any other takes a search by passes.
+        self.by_passes = not design.model.plant.constant
+        self.example = Programs(self.layout, extras, solver, budget, steadied, self.by_passes)
+        self._once, self._steadied = once, steadied
         self.engine, self._guard = self._compiled(design)
         self._own = extras if extras and extras.parameters else None
         self._repeats, self._holding = self.example.repeats, design.holding
         self._kinds, self._bounded = 0, (self.engine, self._guard)
-        # None says that the latest solve was the priced planner's.
-        self._latest: tuple[Engine, Array | None, Bounds | None] | None = (self.engine, None, None)
-        self._priced: Planner | None = None
+        # The arguments of the latest solve, or the variant that made it.
+        self._latest: tuple[Engine, Array | None, Bounds | None] | Planner = (
+            self.engine,
+            None,
+            None,
+        )
+        self._variants: dict[tuple[str, ...], Planner] = {}
         self._lock = threading.RLock()
 
     def _compiled(self, design: Design) -> tuple[Engine, Unrecoverable | None]:
         eager = not self._once and self.samples * design.model.m <= LARGE
         guard = guard_for(design, self.extras) if self._steadied else None
-        design = for_passes(design) if self._varies else design
+        design = for_passes(design) if self.by_passes else design
         return Engine(self.example.stage, design, self.example.budget, eager=eager), guard
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,14 +81,13 @@ class Planner:
     @property
     def problem(self) -> cp.Problem:
         """The problem of the latest solve, with its parameters."""
-        if self._latest is None:
-            assert self._priced is not None
-            return self._priced.problem
+        if isinstance(self._latest, Planner):
+            return self._latest.problem
         engine, parameters, bounds = self._latest
         assert engine.latest.posed is not None
         if parameters is not None:
             engine.latest.posed.assign(parameters, None if bounds is None else bounds.tight)
-        return self.example.with_latest_basis(engine.latest.posed.problem)
+        return self.example.with_latest_basis(engine.latest.posed)
 
     def variant(self, design: Design) -> Planner:
         """Return the planner for a design with other costs."""
@@ -86,14 +95,26 @@ class Planner:
             return self
         return Planner(design, self.extras, self.example.solver, self.example.budget)
 
-    def with_price(self, parameters: Array, price: Array) -> tuple[Planner, Array]:
-        """Return the planner that takes a price, compiled at its first use, and its parameters."""
+    def for_request(self, request: Request) -> Planner:
+        """Return the planner that has a term for each part of a request.
+
+        One that takes a price or a probe is compiled at its first use.
+        """
+        if OPTIONAL.keys().isdisjoint(request.parts):
+            return self
+        flags = tuple(flag for name, flag in OPTIONAL.items() if name in request.parts)
         with self._lock:
-            if self._priced is None:
-                self._priced = self.variant(replace(self.design, priced=True))
-                self._priced._guard = self._guard and self._priced._guard
-            self._latest = None
-        return self._priced, np.concatenate((self.layout.padded(parameters), price), axis=None)
+            if flags not in self._variants:
+                changes: dict[str, Any] = dict.fromkeys(flags, True)
+                other = self._variants[flags] = self.variant(replace(self.design, **changes))
+                other._guard = self._guard and other._guard
+            self._latest = self._variants[flags]
+            return self._latest
+
+    def plan(self, request: Request, explain: bool = True, previous: Plan | None = None) -> Plan:
+        """Return the plan for a request. The other arguments are those of `solve`."""
+        planner = self.for_request(request)
+        return planner.solve(planner.layout.pack(request.parts), explain, request.bounds, previous)
 
     def unwatched(self) -> Planner:
         """Return a planner for the same design, with no budget and no warning of a lost plant."""
@@ -129,7 +150,7 @@ class Planner:
                     bounds.require_standstill(self._holding)
                 engine, guard = self._bounded
             self._latest = (engine, parameters, bounds)
-            if self._varies:
+            if self.by_passes:
                 return self._searched(engine, parameters, explain, bounds, previous)
             if guard is None:
                 return self._solved(engine, parameters, explain, bounds)
@@ -205,5 +226,6 @@ def _short(design: Design, samples: int) -> Planner:
         terminal_cost=None,
         leeway=None,
         priced=False,
+        probed=False,
     )
     return Planner(plain, once=True, steadied=False)

@@ -26,9 +26,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InfeasibleError, SolverError, warn
 from ..model.linearisation import Linearisation
-from ..model.plant import Prediction
+from ..model.prediction import Prediction
 from ..problem.bounds import Bounds
-from ..problem.check import ITERATED, Signals, scaled_excess
+from ..problem.check import ITERATED, Signals, scaled_excess, signals_for
 from ..problem.design import Design
 from ..problem.extras import Extras
 from ..problem.terms import Signal
@@ -244,7 +244,8 @@ class Sequential:
                 np.array([prediction.y_past for prediction in self.predictions])
             )
         u_past = scaling.restore_u(self.values["u_past"])
-        return Signals.of(self.design, scaling.restore_u(u), u_past, y, y_past)
+        targets = self.design.in_user_units(self.values)
+        return signals_for(self.design, scaling.restore_u(u), u_past, y, y_past, targets)
 
     def _cost(self, now: Trajectory) -> Merit:
         design, extras, outputs = self.design, self.extras, self._outputs(now)
@@ -267,8 +268,8 @@ class Sequential:
             hard = max(hard, float(over.max(initial=0.0)) * (limit.penalty is None))
         if extras:
             settings = extras.settings()
-            total += extras.price(signals.u, signals.y, settings)
-            broken = extras.excess(signals.u, signals.y, settings)[1]
+            total += extras.price(signals["u"], signals["y"], settings)
+            broken = extras.excess(signals["u"], signals["y"], settings)[1]
             excess, hard = excess + float(broken.sum()), max(hard, float(broken.max(initial=0.0)))
         total += PENALTY * (1 + design.steady_samples) * design.size * excess
         return Merit(total, 0.0, hard)
@@ -319,7 +320,8 @@ def solve_long(
         )
         return search.solve(one_pass, guess)
 
-    if base is None and any(prediction.mislead for prediction in predictions):
+    # The slopes of hysteresis at rest are not those of a move, so such a search starts elsewhere.
+    if base is None and any(each.rough and each.plant.latent for each in predictions):
         base = _rough_plan(design, record, extras)
     result = solved_from(base)
     # A search from rest can stick in a poor valley, as under stiff friction and tight limits.
@@ -339,9 +341,7 @@ def solve_long(
 def _rough_plan(design: Design, record: Banded, extras: Extras | None) -> Array | None:
     """Return the inputs that are optimal for the plants' mean linearisations, if there are any."""
     rough = tuple(
-        replace(own, plant=own.rough[0], state=own.rough[1], rough=None, mislead=False)
-        if own.rough
-        else own
+        replace(own, plant=own.rough[0], state=own.rough[1], rough=None) if own.rough else own
         for own in record.predictions
     )
     with contextlib.suppress(InfeasibleError, SolverError):

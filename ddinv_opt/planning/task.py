@@ -13,6 +13,8 @@ from ..arrays import Array, as_count, hold, latest, require_choice
 from ..behavior.behavior import Behavior, model_of, record_of
 from ..behavior.record import Record
 from ..errors import DataError, warn
+from ..model.plant import Need
+from ..model.prediction import Prediction
 from ..problem.bounds import Bounds, Pair
 from ..problem.design import Design, Options, make_design
 from ..problem.emphasis import checked_emphasis, evened
@@ -99,10 +101,11 @@ class FeedforwardTask:
         if (delay := max(own.delay for own in models)) > model.delay:
             design = replace(design, model=(model := replace(model, delay=delay)))
         for own in models:
-            own.require_within_batch(len(wanted), "reference")
-            if own.batch and (periodic or settle):
-                raise DataError("A batch has a start and an end. Leave out periodic and settle.")
-            settle = 0 if own.batch else settle
+            own.plant.require_within(len(wanted), "reference")
+            if periodic or settle:
+                own.plant.require(Need.ENDLESS, "A plan with periodic or settle")
+        ends = any(own.plant.lacks(Need.ENDLESS) for own in models)
+        settle = 0 if ends else settle
         if periodic:
             if not (u_past is None and y_past is None and not settle):
                 raise DataError(
@@ -134,11 +137,11 @@ class FeedforwardTask:
         )
         samples = shown + settle
         emphasis = checked_emphasis(emphasis, model.p, len(wanted), samples)
-        if model.batch:
+        if ends:
             # Nothing is wanted of the outputs after the batch has ended.
             during = np.arange(samples)[:, None] < len(wanted)
             emphasis = during * (np.ones(model.p) if emphasis is None else emphasis)
-        design = replace(design, samples=samples, shown=shown)
+        design = replace(design, samples=samples, shown=shown, free_start=ends)
         pairs = (input_bounds, rate_bounds, output_bounds)
         bounds = design.frame.read(*pairs) if any(pair is not None for pair in pairs) else None
         even, path = evened(design, wanted, emphasis)
@@ -150,9 +153,9 @@ class FeedforwardTask:
             emphasis = np.ones((samples, model.p)) if emphasis is None else emphasis.copy()
             emphasis[len(wanted) :, fading] = 0.0
         design = replace(design, suppression=suppressed(even, tradeoff, path), emphasis=emphasis)
-        design = replace(design, priced=input_price is not None, free_start=bool(model.batch))
+        design = replace(design, priced=input_price is not None)
         usual = None
-        if model.batch:
+        if ends:
             usual, weight = usual_recipe(design, members[0].learnt.experiments)
             design = replace(design, more=((Signal("u", model.m) - "usual", weight),))
         return cls(
@@ -185,8 +188,17 @@ class FeedforwardTask:
             return self.plan_on(self.banded())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         planner = Planner(design, self.extras, solver, once=True)
-        signals = (self.history, self.reference, self.input_reference, self.known, self.input_price)
-        return planner.solve(planner.layout.joined(*signals), bounds=self.bounds)
+        return planner.solve(planner.layout.pack(self._parts(self.history)), bounds=self.bounds)
+
+    def _parts(self, history: Array) -> dict[str, Array]:
+        """Return the parts of the parameters, for a plan after this history."""
+        return {
+            "history": history,
+            "reference": self.reference,
+            "input_reference": self.input_reference,
+            "known": self.known,
+            "input_price": self.input_price,
+        }
 
     def banded(self) -> Banded:
         """Return the scaled signals of the long form of the problem."""
@@ -202,7 +214,9 @@ class FeedforwardTask:
             targets["input_price"] = self.input_price * scaling.u_unit
         design, predictions = self.design, []
         for member in self.members:
-            prediction = member.learnt.model.prediction(member.history, design.samples, scaling)
+            prediction = Prediction.after(
+                member.learnt.model, member.history, design.samples, scaling
+            )
             y_past = latest(prediction.y_past, design.depth)
             predictions.append(replace(prediction, y_past=y_past, periodic=design.periodic))
         return Banded(
@@ -213,7 +227,6 @@ class FeedforwardTask:
         """Solve the long form, under another `design` if given. `band` is that of `Finisher`."""
         model, scaling = self.design.model, self.design.model.scaling
         finish = Finisher(self.design, self.extras, band)
-        signals = (self.reference, self.input_reference, self.known, self.input_price)
         posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
         apart = len(self.members) > 1 or posed.periodic or banded.lenient
 
@@ -233,7 +246,7 @@ class FeedforwardTask:
             if posed.periodic:
                 last = np.arange(-model.past, 0) % len(u)
                 history = model.history(u[last], y[last])
-            parameters, answer = finish.layout.joined(history, *signals), (u.ravel(), y.ravel)
+            parameters, answer = finish.layout.pack(self._parts(history)), (u.ravel(), y.ravel)
             # A plan keeps what the search says of itself, and not a second copy of its signals.
             search = replace(solved, u=u[:0], rows=[], y=y[:0])
             plan = finish(parameters, answer, solved.iterations, self.bounds, search=search)
@@ -244,7 +257,7 @@ class FeedforwardTask:
         if apart or (guard := guard_for(posed, self.extras)) is None:
             return solve()
         return guard.guarding(
-            solve, finish.layout.joined(self.history, *signals), finish, self.bounds
+            solve, finish.layout.pack(self._parts(self.history)), finish, self.bounds
         )
 
     def warn_if_far(self, plan: Plan) -> None:

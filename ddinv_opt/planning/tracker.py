@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,11 +11,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_count, as_positive, require_choice
 from ..behavior.behavior import Behavior, checked_horizon, record_of
 from ..errors import DataError
-from ..model.model import TOO_LARGE
 from ..problem.bounds import Pair
 from ..problem.design import Design, Options, make_design, with_moves
 from ..problem.extras import Extras, Term
-from ..problem.packing import packed
 from ..problem.sets import Box, Polytope
 from ..qp.engine import SOLVERS
 from ..solvers.outcomes import Budget
@@ -24,9 +21,7 @@ from ..tuning.suppression import for_loops
 from ..tuning.terminal import with_terminal
 from .plan import Plan
 from .planner import Planner
-
-_FLOAT = np.dtype(float)
-_ONE = np.ones(1).tobytes()
+from .request import read_request
 
 
 class Tracker:
@@ -145,10 +140,7 @@ class Tracker:
         design = with_moves(for_loops(design).over(self._horizon + model.delay), moves)
         design = with_terminal(design, terminal)
         self._core = Planner(design, extras_for(design), solver, budget)
-        self._u_shape, self._y_shape = (model.past, model.m), (model.past, model.p)
-        self._recent = slice(-model.past, None)
-        self._plain, self._bounded = not len(design.known), model.plant.known_within < np.inf
-        self._largest = (TOO_LARGE * float(model.scaling.unit.min())) ** 2
+        self._is_local = model.plant.known_within < np.inf
 
     @property
     def behavior(self) -> Behavior:
@@ -205,45 +197,23 @@ class Tracker:
         InfeasibleError, SolverError, DataError
             The tracker works again on the next good call.
         """
-        parameters = None
-        if self._plain and input_reference is None and known is None:
-            parameters = self._quick_parameters(reference, u_past, y_past)
-        if parameters is None:
-            design = self._core.design
-            wanted = design.reference(reference, design.samples)
-            parameters = self._core.layout.joined(
-                design.model.start_of(u_past, y_past, wanted[0]),
-                wanted,
-                design.input_reference(input_reference, design.samples),
-                design.known_future(known, design.samples),
-            )
-        bounds = None
-        if not (input_bounds is None and rate_bounds is None and output_bounds is None):
-            bounds = self._core.frame.read(input_bounds, rate_bounds, output_bounds)
-        core = self._core
-        if input_price is not None:
-            price = core.design.input_price(input_price, core.samples)
-            core, parameters = core.with_price(parameters, price)
-        plan = core.solve(parameters, True, bounds)
-        if self._bounded:
+        design = self._core.design
+        request = read_request(
+            design,
+            reference,
+            input_reference,
+            known,
+            input_price,
+            input_bounds,
+            rate_bounds,
+            output_bounds,
+        )
+        parts = request.parts
+        parts["history"] = design.model.start_of(u_past, y_past, parts["reference"][0])
+        plan = self._core.plan(request)
+        if self._is_local:
             record_of(self._behavior).warn_of_extrapolation(plan.u, plan.y, "The plan")
         return plan
-
-    def _quick_parameters(self, reference: object, u_past: Any, y_past: Any) -> Array | None:
-        """Join float arrays of the usual shapes. Anything else goes through the full checks."""
-        if not (
-            type(u_past) is type(y_past) is np.ndarray
-            and u_past.dtype is y_past.dtype is _FLOAT
-            and u_past.ndim == y_past.ndim == 2
-        ):
-            return None
-        u, y = u_past[self._recent], y_past[self._recent]
-        ahead = packed(reference, self._core.samples, self._y_shape[1])
-        if u.shape != self._u_shape or y.shape != self._y_shape or ahead is None:
-            return None
-        parameters = np.frombuffer(_ONE + u.tobytes() + y.tobytes() + ahead)
-        # One product finds NaN, infinities and absurd values alike.
-        return parameters if np.vdot(parameters, parameters) < self._largest else None
 
 
 def compiled(tracker: Tracker) -> Planner:

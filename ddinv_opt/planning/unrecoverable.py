@@ -66,7 +66,8 @@ class Unrecoverable:
                     raise
                 failure = error
         if plan is None:
-            u, y = self._best(history, *finish.layout.signals(parameters), bounds)
+            reference, wanted, known = finish.layout.signals(parameters)
+            u, y = self._best(history, reference, wanted, known, bounds)
             if not lost and not np.abs(self._design.model.scaling.scale_y(y)).max() > GROWTH:
                 raise failure
             lost, plan = True, finish(parameters, (u.ravel(), y.ravel), 0, bounds)
@@ -88,7 +89,14 @@ class Unrecoverable:
         while (done := len(u) - model.past) < self._samples:
             ahead, inputs, future = (hold(s[done:], reach) for s in (reference, wanted, known))
             try:
-                parameters = core.layout.joined(model.history(u, y), ahead, inputs, future)
+                parameters = core.layout.pack(
+                    {
+                        "history": model.history(u, y),
+                        "reference": ahead,
+                        "input_reference": inputs,
+                        "known": future,
+                    }
+                )
                 own = None if bounds is None else bounds.on_inputs(done, core.frame)
                 plan = core.solve(parameters, bounds=own)
             except DdinvError:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -24,31 +24,24 @@ OF_BOUND = 1e-3
 ROUND_OFF = 1e-13
 
 
-@dataclass(frozen=True)
-class Signals:
-    """A trajectory and its past, in the user's units. The outputs are `(plants, samples, p)`."""
+# The signals of a plan and the targets of its terms, by name, in the user's units. Each has a row
+# per sample, and "y" and "y_past" have a leading axis with an entry per plant.
+Signals: TypeAlias = dict[str, Array]
 
-    u: Array
-    u_past: Array
-    y: Array
-    y_past: Array
 
-    @classmethod
-    def of(cls, design: Design, u: Array, u_past: Array, y: Array, y_past: Array) -> Signals:
-        """Return the signals of a plan. A periodic one is its own past."""
-        if design.periodic:
-            last = np.arange(-design.depth, 0) % len(u)
-            u_past, y_past = u[last], y[:, last]
-        return cls(u, u_past, y, y_past)
+def signals_for(
+    design: Design, u: Array, u_past: Array, y: Array, y_past: Array, targets: Signals
+) -> Signals:
+    """Return what the limits of a plan act on. A periodic plan is its own past."""
+    if design.periodic:
+        last = np.arange(-design.depth, 0) % len(u)
+        u_past, y_past = u[last], y[:, last]
+    return {**targets, "u": u, "u_past": u_past, "y": y, "y_past": y_past}
 
-    def under(self, limit: Limit) -> Array:
-        """Return what a limit acts on, as `(plants, samples, channels)`."""
-        now, past = self.y, self.y_past
-        if limit.signal.source == "u":
-            now, past = self.u[None, : limit.reach], self.u_past[None]
-        if order := limit.signal.order:
-            return np.diff(np.concatenate((past[:, -order:], now), axis=1), order, axis=1)
-        return now
+
+def limited(limit: Limit, signals: Signals) -> Array:
+    """Return a limit's signal at the samples that it reaches."""
+    return limit.signal.table(signals)[..., : limit.reach, :]
 
 
 @dataclass(frozen=True)
@@ -79,7 +72,7 @@ def check(
             violations[limit.name] = worst
             hard += [limit.name] * (limit.penalty is None)
     if extras is not None and extras.constraints:
-        excess, scaled = extras.excess(signals.u, signals.y, settings or {})
+        excess, scaled = extras.excess(signals["u"], signals["y"], settings or {})
         # Cones are solved less accurately than a QP, and bend their scale.
         if not scaled.max(initial=0.0) <= max(tolerance, ITERATED):
             violations["extra"] = float(excess.max())
@@ -89,12 +82,12 @@ def check(
 
 def _violation(limit: Limit, signals: Signals, bounds: Bounds | None, tolerance: float) -> float:
     """Return the most by which a limit is passed beyond its tolerance, or else 0."""
-    values, worst = signals.under(limit), 0.0
+    values, worst = limited(limit, signals), 0.0
     if not np.vdot(values, values) < np.inf:
         if np.isnan(values).any():
             return np.inf
         values = np.clip(values, -1e300, 1e300)
-    for rows in sets_of(limit, bounds, slice(values.shape[1])):
+    for rows in sets_of(limit, bounds, slice(values.shape[-2])):
         excess = rows.excess(values)
         if not excess.max(initial=0.0) > 0:
             continue
@@ -102,7 +95,7 @@ def _violation(limit: Limit, signals: Signals, bounds: Bounds | None, tolerance:
         if limit.signal.order:
             tight = np.maximum(OF_BOUND * np.abs(rows.b), OF_BOUND * allowed)
             allowed = np.where(rows.b != 0, np.minimum(allowed, tight), allowed)
-        level = getattr(signals, limit.signal.source)
+        level = signals[limit.signal.source]
         size = np.abs(level).reshape(-1, level.shape[-1]).max(axis=0)
         allowed = allowed + ROUND_OFF * np.abs(rows.A) @ size
         worst = max(worst, float(excess.max(initial=0.0, where=excess > allowed)))
@@ -113,11 +106,11 @@ def scaled_excess(
     limit: Limit, signals: Signals, bounds: Bounds | None, by_priority: bool = False
 ) -> Array:
     """Return by how much each plant, sample and row pass a limit, in logged spreads."""
-    values, shares = signals.under(limit), 1 / limit.set.lengths
+    values, shares = limited(limit, signals), 1 / limit.set.lengths
     if by_priority and limit.penalty is not None:
         shares = shares * limit.penalty / limit.penalty.min()
     parts = [
         rows.excess(values) * shares[: len(rows.A)]
-        for rows in sets_of(limit, bounds, slice(values.shape[1]))
+        for rows in sets_of(limit, bounds, slice(values.shape[-2]))
     ]
     return np.concatenate(parts, axis=-1)

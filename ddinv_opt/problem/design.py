@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from ..model.model import Model, require_in_scale
 from ..model.uncertainty import Uncertainty
 from .bounds import INPUT, OUTPUT, RATE, Frame
 from .inequalities import Channels, Inequalities
+from .packing import packed
 from .sets import Box, Polytope
 from .terms import Cost, Equality, Limit, Price, Signal, difference
 from .weights import Weights, as_weight
@@ -31,6 +32,8 @@ SLACK_PENALTY = 1e4
 # PRIORITY_RANGE, beyond which the tracking would drown in the penalties' round-off.
 PRIORITY_STEP = 1e3
 PRIORITY_RANGE = 1e6
+# The weight that holds the first input to a probe: far above the other costs, and below a limit.
+PROBE_WEIGHT = 1e3
 FREE_OUTPUT = "To leave an output free there, give any number and an emphasis of 0 in feedforward."
 
 
@@ -88,6 +91,8 @@ def terms_of(design: Design) -> list[Cost | Price | Equality | Limit]:
     ]
     if design.priced:
         terms.append(Price(u, "input_price", held))
+    if design.probed:
+        terms.append(Cost(u - "probe", PROBE_WEIGHT * design.size * np.eye(m), every[:1]))
     if design.cautious:
         terms.append(Cost(Signal("fit_error", 1), np.eye(1)))
     if factor is not None:
@@ -108,8 +113,9 @@ class Design:
     the outputs may pass theirs by a scaled `leeway` per sample. A `cautious` plan pays the
     expected cost of the fit's error. `opened` has the `Limit.open` of each kind of bounds, and
     `more` has further signals with their weights. A `periodic` plan is its own past, and a
-    `priced` one is given a price on its inputs. With a `free_start`, no input comes before the
-    plan, so its first move is not suppressed.
+    `priced` one is given a price on its inputs. A `probed` one is given its first input, as far as
+    the limits allow. With a `free_start`, no input comes before the plan, so its first move is not
+    suppressed.
     """
 
     options: Options
@@ -133,6 +139,7 @@ class Design:
     cautious: bool = False
     periodic: bool = False
     priced: bool = False
+    probed: bool = False
     free_start: bool = False
     opened: tuple[Array, ...] | None = None
     more: tuple[tuple[Signal, Array], ...] = ()
@@ -197,7 +204,9 @@ class Design:
                 # Within a block, a difference is zero once the move has passed through it.
                 felt = np.add.outer(self.starts, np.arange(max(signal.order, 1)))
                 samples = np.intersect1d(samples, felt)
-        channels = Channels(names, center * (not signal.order), unit, covers)
+        channels = Channels(
+            names, center * (not signal.order and signal.target is None), unit, covers
+        )
         rows = Inequalities.of(given, f"{name}_set", channels)
         if signal.source == "y" and self.options.soft_outputs:
             factors = np.max((rows.A != 0) * _priority_factors(self.options, self.model.p), axis=1)
@@ -265,9 +274,23 @@ class Design:
 
     def reference(self, value: ArrayLike, rows: int | None = None) -> Array:
         """Check a reference, and hold or cut it to `rows` rows."""
+        if rows is not None and (plain := packed(value, rows, self.model.p)) is not None:
+            reference = np.ndarray((rows, self.model.p), float, plain)
+            if np.vdot(reference, reference) < self.model.largest_square:
+                return reference
         reference = as_trajectory(value, "reference", self.model.p, FREE_OUTPUT)
         require_in_scale(reference, "reference", self.model.scaling.y_unit)
         return reference if rows is None else hold(reference, rows)
+
+    def in_user_units(self, targets: Mapping[str, Array]) -> dict[str, Array]:
+        """Return those of the scaled `targets` that a limit can subtract from its signal."""
+        scaling = self.model.scaling
+        restore = {"reference": scaling.restore_y, "input_reference": scaling.restore_u}
+        return {name: restore[name](targets[name]) for name in self.limit_targets}
+
+    @cached_property
+    def limit_targets(self) -> set[str]:
+        return {limit.signal.target for limit in self.limits if limit.signal.target}
 
     def input_reference(
         self, value: ArrayLike | None, rows: int, name: str = "input_reference"
@@ -352,9 +375,10 @@ def make_design(behavior: Behavior, given: Options) -> Design:
         outputs,
         behavior.dt,
     )
-    return (
-        design if design.depth <= model.past else replace(design, model=model.keeping(design.depth))
-    )
+    if design.depth <= model.past:
+        return design
+    model, doubt = model.keeping(design.depth), design.uncertainty
+    return replace(design, model=model, uncertainty=doubt and replace(doubt, model=model))
 
 
 def with_moves(design: Design, moves: int | Iterable[int] | None) -> Design:

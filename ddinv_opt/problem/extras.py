@@ -181,4 +181,10 @@ def _checked_list(constraints: Any) -> list[Any]:
                 f"Item {index} from extra_constraints is not a convex CVXPY constraint. Return a "
                 "list such as [cp.norm(u, axis=1) <= 1]."
             )
+        # A FiniteSet has no integer variable until CVXPY rewrites it.
+        if isinstance(item, cp.FiniteSet):
+            raise DataError(
+                f"Item {index} from extra_constraints is a FiniteSet, which is not convex. Give "
+                "the values that an input can take as input_levels."
+            )
     return items

@@ -55,17 +55,19 @@ class Signal:
         return signal
 
     def table(self, values: Mapping[str, Array]) -> Array:
-        """Evaluate it on arrays that have a row per sample."""
+        """Evaluate it on arrays that have a row per sample. An axis before that counts plants."""
         signal = values[self.source]
         if self.order:
-            signal = np.concatenate((values[self.source + "_past"][-self.order :], signal))
+            signal = np.concatenate(
+                (values[self.source + "_past"][..., -self.order :, :], signal), -2
+            )
             for _ in range(self.order):
-                signal = signal[1:] - signal[:-1]
+                signal = signal[..., 1:, :] - signal[..., :-1, :]
         if self.select is not None:
             signal = signal @ self.select.T
         if self.target is not None:
-            signal = signal - values[self.target][: len(signal)]
-        return signal if self.scale is None else signal * self.scale[: len(signal)]
+            signal = signal - values[self.target][: signal.shape[-2]]
+        return signal if self.scale is None else signal * self.scale[: signal.shape[-2]]
 
 
 def difference(signal: Signal, order: int = 1) -> Signal:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import InfeasibleError
 from ..model.linearisation import Equalities, Linearisation
-from ..model.plant import Prediction
+from ..model.prediction import Prediction
 from ..problem.bounds import Bounds
 from ..problem.design import Design
 from ..problem.extras import Extras
@@ -232,7 +232,10 @@ class _Piece:
                 return CompiledProblem(
                     SparseProgram(conic, outputs, size), None, conic.inequalities
                 )
-            problem = statement.as_problem(*extras.on(values["u"], values["y"]))
+            cost, constraints = extras.on(values["u"], values["y"])
+            problem = cp.Problem(
+                cp.Minimize(statement.cost() + cost), statement.constraints(constraints)
+            )
             parameters = [values["bounds"]] if bounds else []
             posed = Posed(problem, [w], parameters, sp.csr_array((0, len(v))))
             if (read := compiled(posed, extras.parameters, None, quiet=soft)) is None:

@@ -1,161 +1,54 @@
-"""Example 3 as a parametrized CVXPY problem in g, and the program that it compiles to."""
+"""Example 3 of the paper, stated whole as a parametrized CVXPY problem in g."""
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Mapping
 from functools import partial
-from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
 
-from ..arrays import Array, latest
-from ..errors import DataError
-from ..model.bases import prediction_matrices
-from ..model.linearisation import Linearisation, VaryingLinearisation
 from ..problem.design import Design
 from ..problem.extras import Extras
-from ..solvers.conic import Symbolic, substituted
-from ..solvers.dense import DenseProgram
-from ..solvers.elimination import eliminate, spanned, spliced
-from ..solvers.outcomes import Budget
-from ..solvers.plain import PlainProgram, Posed
-from ..solvers.relinearised import LatestBasis, RelinearisedProgram
-from ..solvers.sparse import SparseProgram
-from .conflicts import Rows
-from .engine import CompiledProblem, compiled
-from .signals import Layout, signal_matrices
 from .statement import state_problem
 
 
-class Example3(Symbolic):
-    """The variable g, the signals that it stands for, and the parameters that a solve sets.
+class Blocks(NamedTuple):
+    """The data matrix in the basis of the behavior: the signals are `matrix @ g + offset`.
 
-    Unless it is `steadied`, g holds the inputs even of an unstable plant. If the plant's stages
-    vary, the problem is still compiled once, and each pass brings the basis of its own stages.
+    `rows` says where each signal is: "u" are the rows of U_f, and "y" those of Y_f. In this basis,
+    the independent rows of [U_p; Y_p] pick the first `window` entries of g.
     """
 
-    def __init__(
-        self, layout: Layout, extras: Extras | None, solver: str, budget: Budget, steadied: bool
-    ) -> None:
-        design, m = layout.design, layout.design.model.m
-        self.solver, self.budget, self._layout, self.basis = solver, budget, layout, LatestBasis()
-        self._own = extras.parameters if extras else []
-        maps = layout.maps(layout.size + sum(item.size for item in self._own))
-        self._maps = {name: rows for name, rows in maps.items() if rows.shape[0]}
-        self._named = {n: cp.Parameter(rows.shape[0], name=n) for n, rows in self._maps.items()}
+    matrix: cp.Constant
+    offset: cp.Expression
+    rows: Mapping[str, slice]
+    window: int
 
-        self.varies = not design.model.plant.constant
-        matrices = prediction_matrices(
-            design.model, design.samples, steadied=steadied or self.varies
-        )
-        used = {term.signal.source + end for term in design.terms for end in ("", "_past")}
-        blocks = {n: rows for n, rows in signal_matrices(design, matrices).items() if n in used}
-        basis, size = np.vstack(list(blocks.values())), matrices.size
-        self._g, self._on_g = cp.Variable(size, name="g"), cp.Constant(basis[:, :size])
-        rest = cp.hstack([np.ones(1), self._named["correction"], self._named["u_past"][-m:]])
-        one = sp.eye_array(1, maps["window"].shape[1], format="csr")
-        on_rest = sp.csr_array(basis[:, size:])
-        self._on_rest = on_rest @ sp.vstack(
-            [one, maps["correction"], maps["u_past"][-m:]], format="csr"
-        )
-        self._signals = self._on_g @ self._g + on_rest @ rest
-        ends = zip(blocks.items(), accumulate(map(len, blocks.values())), strict=True)
-        self._values = {n: self._signals[end - len(rows) : end] for (n, rows), end in ends}
-        # [U_p; Y_p] g = window, cut to independent rows: in this basis, the leading entries of g.
-        self._window = self._g[: matrices.fixed] == self._named["window"]
-        self._extra = extras.on(self._values["u"], [self._values["y"]]) if extras else (0.0, [])
 
-        # With blocks of moves, the outputs have each input once, and `repeats` spreads them.
-        first = np.arange(design.samples * m).reshape(-1, m)
-        if design.starts is not None:
-            block = np.repeat(design.starts, np.diff(design.starts, append=design.samples))
-            first[:, design.chosen] = first[block][:, design.chosen]
-        self._distinct, repeats = np.unique(first.ravel(), return_inverse=True)
-        self.repeats = None if design.starts is None else repeats
+def example3(
+    design: Design, data: Blocks, given: Mapping[str, Any], extras: Extras | None, soft: bool
+) -> tuple[cp.Problem, cp.Variable, cp.Expression]:
+    """Return the tracking problem, its variable g, and the signals that g stands for.
 
-    def stage(self, design: Design, soft: bool) -> CompiledProblem:
-        """State and compile the problem. It outputs u and y in the user's units, and then g."""
-        named, leading = dict(self._named), len(self._distinct)
-        if design.opened is not None:
-            named = {"bounds": cp.Parameter(2 * design.frame.half, name="bounds"), **named}
-        slack = partial(cp.Variable, name="slack")
-        statement = state_problem(design, self._values | named, soft, slack)
-        problem = statement.as_problem(self._extra[0], [self._window, *self._extra[1]])
-        to_named = sp.vstack(list(self._maps.values()), format="csr")
-        posed = Posed(problem, [self._signals, self._g], list(named.values()), to_named)
-        conic = compiled(posed, self._own, self.solver, quiet=soft)
-        if self.varies:
-            if conic is None:
-                raise DataError(
-                    "With nonlinear terms, a Parameter may only be in offsets, bounds and linear "
-                    "costs."
-                )
-            conic = spliced(conic, self._on_g.value, self._on_rest, self._outputs())[0]
-            return CompiledProblem(
-                RelinearisedProgram(conic, self.basis, self.solver, self.budget),
-                posed,
-                conic.inequalities,
-            )
-        if conic is None:
-            return CompiledProblem(PlainProgram(posed, self._outputs(), leading), posed)
-        conic, span, outputs = spliced(conic, self._on_g.value, self._on_rest, self._outputs())
-        program: Any
-        if conic.is_qp:
-            earlier = Rows.of(design).earlier(conic.inequalities)
-            qp = eliminate(conic, span, outputs)
-            program = DenseProgram(qp, leading, earlier, self.solver, self.budget)
-        else:
-            program = SparseProgram(spanned(conic, span), outputs, leading)
-        return CompiledProblem(program, posed, conic.inequalities)
+        minimise    |Y_f g - reference|^2_Q + |U_f g - input_reference|^2_R + ...
+        subject to  [U_p; Y_p] g = the past window
+                    U_f g in the input sets, and Y_f g in the output sets
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Example3:
-        """Copies share the expressions, but each has its own latest basis."""
-        other = Example3.__new__(Example3)
-        other.__dict__.update(self.__dict__, basis=copy.deepcopy(self.basis, memo))
-        return other
+    `given` has the parameters, by name. With `soft`, the output sets may give way.
+    """
+    g = cp.Variable(data.matrix.shape[1], name="g")
 
-    def linearise(self, stages: Linearisation, centre: Array, weight: float) -> Array:
-        """Give the programs the basis of a pass, and return its map from [u, 1] to the rows.
+    # Every trajectory of the plant is a combination of the data's columns.
+    trajectory = data.matrix @ g + data.offset
+    signals = {name: trajectory[rows] for name, rows in data.rows.items()}
 
-        The free part of g is then the inputs, which `weight` holds near their `centre`.
-        """
-        assert isinstance(stages, VaryingLinearisation)
-        model, to_rows, width = self._layout.design.model, stages.prediction(), centre.size + 1
-        to_u, to_y = np.eye(centre.size, width), to_rows[:, : model.p]
-        both = np.concatenate([to_u, to_y.reshape(-1, width)])
-        if "final_change" in self._values:
-            # The state is a map of the window, so its change is that map of the last differences.
-            past = latest(stages.state, model.past - model.older)
-            past = past[:, : model.m + model.p, None] * np.eye(width)[-1]
-            planned = np.concatenate([to_u.reshape(len(centre), -1, width), to_y], axis=1)
-            rows = np.concatenate([past, planned])[: -len(past) - 2 : -1]
-            both = np.vstack([both, model.state[:, 1:] @ (rows[:-1] - rows[1:]).reshape(-1, width)])
-        basis = self.basis
-        basis.T, basis.s = both[:, :-1], both[:, -1]
-        basis.centre, basis.weight = centre.ravel(), weight
-        return to_rows
+    # It must continue the past window.
+    window = [g[: data.window] == given["window"]]
 
-    def with_latest_basis(self, problem: cp.Problem) -> cp.Problem:
-        """Return a problem with the basis of the latest linearisation, if there was one."""
-        if not hasattr(self.basis, "T"):
-            return problem
-        signals = self.basis.T @ self._g[-len(self.basis.centre) :] + self.basis.s
-        parts = (problem.objective.expr, *problem.constraints)
-        cost, *constraints = (substituted(part, {self._signals.id: signals}) for part in parts)
-        return cp.Problem(cp.Minimize(cost), constraints)
+    # Each of the design's terms adds to the cost, or keeps a signal in a box or a polytope.
+    terms = state_problem(design, {**signals, **given}, soft, partial(cp.Variable, name="slack"))
+    extra_cost, extra_sets = extras.on(signals["u"], [signals["y"]]) if extras else (0.0, [])
 
-    def _outputs(self) -> Any:
-        """Return the map from [signals, g, parameters] to [u, y, g]."""
-        scaling, samples = self._layout.design.model.scaling, self._layout.design.samples
-        unit, center = (
-            np.append(np.tile(u, samples), np.tile(y, samples))
-            for u, y in ((scaling.u_unit, scaling.y_unit), (scaling.u_center, scaling.y_center))
-        )
-        restore = sp.diags_array(unit, shape=(len(unit), self._signals.size))
-        offset = sp.csr_array(center[:, None]) @ sp.eye_array(1, self._on_rest.shape[1])
-        blocks = [[restore, None, offset], [None, sp.eye_array(self._g.size), None]]
-        whole = sp.block_array(blocks, format="csr")
-        return whole[np.append(self._distinct, np.arange(samples * scaling.m, whole.shape[0]))]
+    objective = cp.Minimize(terms.cost() + extra_cost)
+    return cp.Problem(objective, terms.constraints(window + extra_sets)), g, trajectory

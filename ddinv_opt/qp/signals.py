@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..model.bases import PredictionMatrices, correction_size, ripple_matrix
-from ..model.plant import Prediction
+from ..model.prediction import Prediction
 from ..problem.design import Design
 from ..problem.weights import fit_error_factor
 
@@ -50,18 +50,24 @@ class Layout:
 
     def __init__(self, design: Design) -> None:
         model, samples, self.design = design.model, design.samples, design
-        sizes = [
-            model.history_size,
-            samples * model.p,
-            correction_size(model),
-            0 if design.terminal_cost is None else len(design.terminal_cost),
-            samples * model.m,
-            samples * len(design.known),
-            samples * model.m * design.priced,
-        ]
-        parts, self.size = [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])], sum(sizes)
-        self.history, self.reference, self.correction, self.goal, self.wanted = parts[:5]
-        self.known, self.price = parts[5:]
+        sizes = {
+            "history": model.history_size,
+            "reference": samples * model.p,
+            "correction": correction_size(model),
+            "goal": 0 if design.terminal_cost is None else len(design.terminal_cost),
+            "input_reference": samples * model.m,
+            "known": samples * len(design.known),
+            "input_price": samples * model.m * design.priced,
+            "probe": samples * model.m * design.probed,
+        }
+        ends = pairwise([0, *accumulate(sizes.values())])
+        self.parts = {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}
+        self.size = sum(sizes.values())
+        self.history, self.reference, self.correction, self.goal, self.wanted, self.known = list(
+            self.parts.values()
+        )[:6]
+        self.price = self.parts["input_price"]
+        self._zeros = [(name, np.zeros(size)) for name, size in sizes.items()]
         middle, end = 1 + model.past * model.m, 1 + model.past * (model.m + model.p)
         self.recent = slice(middle - design.depth * model.m, middle)
         self.recent_outputs = slice(end - design.depth * model.p, end)
@@ -70,20 +76,25 @@ class Layout:
         """Return a copy of the parameters, with the zeros that a short vector leaves out."""
         return np.concatenate((parameters, np.zeros(max(self.size - len(parameters), 0))))
 
-    def joined(self, history: Array, reference: Array, *others: Array) -> Array:
-        """Return the parameters, with no correction, for signals that have a row per sample.
+    def pack(self, parts: Mapping[str, Array]) -> Array:
+        """Return the parameters for some parts, by name. Those that are left out are zero."""
+        pieces, left = [], len(parts)
+        for name, zeros in self._zeros:
+            pieces.append(piece := parts.get(name, zeros))
+            if not (left := left - (piece is not zeros)):
+                break
+        return np.concatenate(pieces, None)
 
-        The `others` are the input reference, the known inputs and any price.
-        """
-        none = np.zeros(self.goal.stop - self.correction.start)
-        return np.concatenate([history, reference, none, *others], axis=None)
+    def rows(self, parameters: Array, name: str) -> Array:
+        """Return a part that has a row per sample."""
+        part = self.parts[name]
+        flat = (parameters if len(parameters) >= part.stop else self.padded(parameters))[part]
+        return flat.reshape(self.design.samples, len(flat) // self.design.samples)
 
-    def signals(self, parameters: Array) -> tuple[Array, Array, Array]:
+    def signals(self, parameters: Array) -> tuple[Array, ...]:
         """Return the reference, the input reference and the known inputs, a row per sample."""
-        whole = self.padded(parameters)
-        rows = self.design.samples
-        known = whole[self.known].reshape(rows, len(self.design.known))
-        return whole[self.reference].reshape(rows, -1), whole[self.wanted].reshape(rows, -1), known
+        names = ("reference", "input_reference", "known")
+        return tuple(self.rows(parameters, name) for name in names)
 
     def demands(self, recent: Sequence[Array]) -> Array:
         """Return the reference and the known inputs at both ends of each of some plans."""
@@ -104,6 +115,7 @@ class Layout:
             "known": (given - scaling.u_center[known]) / scaling.u_unit[known],
             "u_past": scaling.scale_u(model.split(parameters[self.history])[0]),
             "input_price": parameters[self.price].reshape(-1, model.m) * scaling.u_unit,
+            "probe": scaling.scale_u(parameters[self.parts["probe"]].reshape(-1, model.m)),
         }
 
     def prediction(self, parameters: Array) -> Prediction:
@@ -144,6 +156,7 @@ class Layout:
             "y_past": scaled(self.recent_outputs, scaling.y_center, scaling.y_unit),
             "reference": scaled(self.reference, scaling.y_center, scaling.y_unit),
             "input_price": scaled(self.price, 0 * scaling.u_unit, 1 / scaling.u_unit),
+            "probe": scaled(self.parts["probe"], scaling.u_center, scaling.u_unit),
             "correction": every[self.correction],
             "goal": every[self.goal],
             "input_reference": scaled(self.wanted, scaling.u_center, scaling.u_unit),

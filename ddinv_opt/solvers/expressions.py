@@ -86,14 +86,14 @@ class Statement:
     zero: list[Any] = field(default_factory=list)
     nonpositive: list[Any] = field(default_factory=list)
 
-    def as_problem(self, cost: Any, constraints: list[Any]) -> cp.Problem:
-        """Return the CVXPY problem, with a further cost and further constraints."""
-        own = sum(map(cp.sum_squares, self.squares)) + sum(map(cp.sum, self.linear))
+    def cost(self) -> Any:
+        """Return the objective, for terms that are CVXPY expressions."""
+        return self.scale * (sum(map(cp.sum_squares, self.squares)) + sum(map(cp.sum, self.linear)))
+
+    def constraints(self, others: list[Any]) -> list[Any]:
+        """Return the CVXPY constraints, with `others` before the inequalities."""
         equalities = [term == 0 for term in self.zero]
-        inequalities = [term <= 0 for term in self.nonpositive]
-        return cp.Problem(
-            cp.Minimize(self.scale * own + cost), equalities + constraints + inequalities
-        )
+        return equalities + others + [term <= 0 for term in self.nonpositive]
 
     def as_conic(self, wanted: int) -> Conic:
         """Return the matrices of `Affine` expressions. The first `wanted` variables are sought."""

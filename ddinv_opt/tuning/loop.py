@@ -19,6 +19,7 @@ from ..feedback.margins import Loop, Observer, Spectrum
 from ..feedback.memory import Memory
 from ..feedback.targets import SteadyInput
 from ..model.dynamics import GROWING, radius
+from ..model.plant import Need
 from ..problem.design import Design
 from ..qp.law import Law, Regulator
 from .suppression import for_steps, room
@@ -211,7 +212,7 @@ def with_periods(design: Design, periods: tuple[float, ...]) -> Design:
     if not periods:
         return design
     model, doubt = design.model, design.uncertainty
-    model.require_linear("periods")
+    model.plant.require(Need.LINEAR, "periods")
     omega = np.append(2 * np.pi / np.array(periods), np.linspace(0.01, np.pi, 200))
     gains = np.linalg.norm(
         model.nominal.response(np.exp(1j * omega))[..., design.chosen], axis=(1, 2)

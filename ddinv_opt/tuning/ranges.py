@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..experiment import Experiment
 from ..feedback.margins import Margins
 from ..feedback.memory import Memory
 from ..model.model import Model
@@ -15,33 +14,14 @@ from ..problem.design import Design
 from .loop import FACTORS, FOR_CALM, GAINS, Tuning, tune
 from .terminal import QUICK
 
-# Points of the log at which the plant is linearised, and the share of them that may be steeper
-# than the one for which the loop is tuned.
-POINTS, STEEPER = 40, 0.05
-# The samples of a step response, beyond the delay, by which its steepness is measured.
-STEEP_SAMPLES = 8
 # A margin falls short once it is this share of the wanted one: the grid on which loops are tuned is
 # coarser than that on which they are judged.
 SHORT = 0.9
 
 
-def tangents(model: Model, experiments: Sequence[Experiment]) -> list[Model]:
-    """Return the linear models at the steepest and the flattest of the log's stable points."""
-    item = max(experiments, key=len)
-    rows = np.linspace(min(model.past, len(item)), min(len(item), 5000), POINTS).astype(int)
-    if (first := model.tangent_at(model.history_at(item, rows[0]))) is model:
-        return [model]
-    found = [first, *(model.tangent_at(model.history_at(item, row)) for row in rows[1:])]
-    found = [tangent for tangent in found if not tangent.plant.grows]
-    steps = (np.cumsum(own.nominal.markov(model.delay + STEEP_SAMPLES), axis=0) for own in found)
-    order = np.argsort([np.linalg.norm(step) for step in steps])
-    spared = int(STEEPER * len(found))
-    return [found[k] for k in order[[-1 - spared, spared]]] if found else []
-
-
 def tune_over_log(
     design: Design,
-    experiments: Sequence[Experiment],
+    tangents: Sequence[Model],
     offset_free: bool,
     feedthrough: bool,
     bandwidth: float | None,
@@ -50,7 +30,7 @@ def tune_over_log(
     """Tune the loop of a plant whose gain varies, with the most caution that any point asks for."""
     # The window is the state, and the estimate only averages what one step misses.
     bandwidth = bandwidth or (QUICK if offset_free else None)
-    if not (fixed or design.model.batch):
+    if not fixed:
         found = [
             tune(
                 replace(design, model=tangent),
@@ -60,7 +40,7 @@ def tune_over_log(
                 False,
                 ends=False,
             )
-            for tangent in tangents(design.model, experiments)
+            for tangent in tangents
         ]
         suppression = np.max(
             [design.suppression, *(own.design.suppression for own in found)], axis=0
@@ -82,13 +62,10 @@ def margins_on(tangent: Model, tuning: Tuning, memory: Memory, feedthrough: bool
 
 
 def thinnest_margins(
-    tuning: Tuning, memory: Memory, experiments: Sequence[Experiment], feedthrough: bool
+    tuning: Tuning, memory: Memory, tangents: Sequence[Model], feedthrough: bool
 ) -> Margins:
     """Return the margins that a loop has at all of its log's stable points."""
-    found = [
-        margins_on(own, tuning, memory, feedthrough)
-        for own in tangents(tuning.design.model, experiments)
-    ]
+    found = [margins_on(own, tuning, memory, feedthrough) for own in tangents]
     low, high = (
         pick([own.gain[k] for own in found], default=none)
         for k, (pick, none) in enumerate(((max, 0.0), (min, np.inf)))

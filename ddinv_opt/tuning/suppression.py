@@ -55,7 +55,7 @@ def for_loops(design: Design) -> Design:
         if unweighted[design.chosen].any()
         else 0 * design.suppression
     )
-    cautious = bool(len(model.errors)) and radius(model.nominal.A) < 1
+    cautious = bool(len(model.plant.error_draws)) and radius(model.nominal.A) < 1
     return replace(design, suppression=suppressed(design, tradeoff, None), cautious=cautious)
 
 
@@ -74,7 +74,7 @@ def tradeoff_for(
     """Return the suppression that costs this reference little, tried around its largest move."""
     suppression, model, scaling = np.zeros(design.model.m), design.model, design.model.scaling
     # The trial starts from a steady state. A batch has none, nor has an output without gain at DC.
-    if not adjustable_inputs(design).any() or model.batch or not holdable(design).all():
+    if not adjustable_inputs(design).any() or design.free_start or not holdable(design).all():
         return np.diag(suppression)
     low, high = np.atleast_2d(
         *box_of(design.level_of("u"), bounds and bounds.reconciled(), slice(None))

@@ -53,7 +53,9 @@ def test_the_stated_sizes_are_the_linkers(kind, precision, tmp_path):
 
 @pytest.mark.parametrize("precision", ["float", "double"])
 @pytest.mark.parametrize("kind", ["law", "passes"])
-@pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")
+@pytest.mark.filterwarnings(
+    "ignore:This loop has thin margins", "ignore:Single precision", "ignore:The cap on iterations"
+)
 def test_so_are_those_of_a_law_and_of_a_nonlinear_plant(kind, precision, tmp_path):
     source, budget = current_loop(0)[0], 4000
     if kind == "passes":

@@ -12,7 +12,7 @@ import ddinv_opt as dd
 from building import built, needs_gcc
 from rigs import Fermenter
 
-pytestmark = [needs_gcc, pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")]
+pytestmark = needs_gcc
 BOX = dd.Box(-0.9, 1.1)
 OPTIONS = {
     "box": {},

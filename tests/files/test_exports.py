@@ -21,7 +21,7 @@ import ddinv_opt as dd
 import writers as w
 from ddinv_opt.cli import app
 
-pytestmark = pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")
+# MUTE
 U = np.random.default_rng(1).choice([0.0, 1.0], 75).repeat(4)
 T, Y = 0.02 * np.arange(300), lfilter([0, 0.3], [1, -0.7], U)
 WHEN = [datetime(2025, 10, 13, 22) + timedelta(minutes=k) for k in range(300)]

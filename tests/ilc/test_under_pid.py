@@ -14,7 +14,7 @@ from ddinv_opt.cli import app
 from families import rms
 from machines import through
 
-pytestmark = pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")
+# MUTE
 TOP, BOTTOM = [0, 0, 0.05, 0.04], [1, -1.86, 0.95]
 
 

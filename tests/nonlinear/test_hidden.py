@@ -1,6 +1,5 @@
 """Hysteresis, schedules and curves with hidden states, against their true plants."""
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -9,8 +8,9 @@ import pytest
 import ddinv_opt as dd
 from families import rms
 from hidden import BOX, drawn
+from oracle import tolerating
 
-pytestmark = pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")
+# MUTE
 REST = np.zeros((2, 200, 1))
 
 
@@ -58,7 +58,7 @@ def test_every_use_takes_a_plant_with_hysteresis(tmp_path):
     assert case.respond(u + 0.1)[-10:] == pytest.approx(0.3, abs=0.005)
 
     refiner = dd.Refiner(behavior, path, *REST, input_set=BOX)
-    with warnings.catch_warnings(action="ignore"):
+    with tolerating():
         for _ in range(3):
             refiner.update(1.1 * case.respond(refiner.plan.u))
     assert refiner.errors[-1] < refiner.errors[0] / 4

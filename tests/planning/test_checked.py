@@ -13,7 +13,7 @@ from building import needs_gcc
 from oracle import all_inputs, exact, optimum, steps
 from plants import PLANTS
 
-pytestmark = pytest.mark.filterwarnings("ignore::ddinv_opt.DdinvWarning")
+# MUTE
 WAYS = ["short", "long", "periodic", "list", "fastest", "loop"]
 ORDERS = {"input": 0, "rate": 1, "acceleration": 2, "jerk": 3, "output": 0, "output_rate": 1}
 
@@ -25,8 +25,29 @@ def rig(u, curve=0.0, gain=1.0):
     return np.array(y)
 
 
+def sandwich(u, gain):
+    """A curve between two lags, which needs latent states."""
+    inner = np.tanh(2 * lfilter([0, 0.25], [1, -0.75], u, axis=0))
+    return lfilter([0, 0.3 * gain], [1, -0.7], inner, axis=0)
+
+
+def batch(feed, gain):
+    return gain * np.cumsum(np.append(0, feed[:-1]) * np.linspace(0.5, 2, len(feed))) / len(feed)
+
+
 @cache
 def learnt(kind, gain=1.0):
+    random = np.random.default_rng(0)
+    if kind == "batch":
+        feeds = random.uniform(-1, 1, (10, 10)).repeat(3, 1) * (np.arange(30) > 0)
+        logs = [dd.Experiment(f, batch(f, gain) + random.normal(0, 0.002, 30)) for f in feeds]
+        return dd.Behavior(logs, batch=True), 1.0
+    if kind in ("latent", "gaps"):
+        u = dd.excitation(dd.Box(-1, 1), kind="levels", hold=5, samples=1000)
+        y = sandwich(u, gain)[:, 0] if kind == "latent" else rig(u, 0.0, gain)
+        y = y + random.normal(0, 0.003, len(u))
+        y[(np.arange(len(u)) % 3 > 0) & (kind == "gaps")] = np.nan
+        return dd.Behavior(dd.Experiment(u, y), nonlinear=kind == "latent"), 1.0
     unit, curve = {"linear": (1.0, 0.0), "tiny": (1e-8, 0.0), "terms": (1.0, 0.35)}[kind]
     u = dd.excitation(dd.Box(-1, 1), kind="levels", hold=5, samples=400)
     y = rig(u, curve, gain) + np.random.default_rng(0).normal(0, 2e-3 * bool(curve), len(u))
@@ -80,15 +101,30 @@ def hold_to_its_status(plan, boxes, runs, unit, cap, options):
     assert max(y.max() for _, y, *_ in runs) <= cap + 3e-5 * unit
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("kind", ["linear", "tiny", "terms"])
+CROSSED = [(kind, way) for kind in ("linear", "tiny", "terms") for way in WAYS]
+CROSSED += [(kind, way) for kind in ("latent", "gaps", "batch") for way in ("short", "whole")]
+CROSSED += [("gaps", "loop")]
+
+
+def must_answer(way, boxes, cap, options):
+    """Say whether standing still at rest keeps every hard limit, so that there is an answer."""
+    inside = "output" not in boxes or boxes["output"][0] < 0
+    if way == "fastest":
+        return inside and "output" not in boxes
+    # A loop may run into a hard limit on its outputs that lay beyond its horizon.
+    if way == "loop":
+        return options["soft_outputs"] and cap == np.inf
+    return inside or options["soft_outputs"]
+
+
+@pytest.mark.parametrize(("kind", "way"), CROSSED)
 def test_no_status_is_wrong_and_no_error_is_foreign(kind, way, request):
     (behavior, unit), answered = learnt(kind), 0
     behaviors = [behavior, learnt(kind, 1.2)[0]] if way == "list" else [behavior]
     past = tuple(np.zeros((30, 1)) for _ in "uy")
     count = 60 if request.config.getoption("sweeps") else 5
     for seed in range(count):
-        random = np.random.default_rng([seed, WAYS.index(way)])
+        random = np.random.default_rng([seed, [*WAYS, "whole"].index(way)])
         boxes, cap = drawn_limits(random, unit), np.inf
         options = {f"{name}_set": dd.Box(*box) for name, box in boxes.items()}
         reference = unit * steps(450 if way == "long" else 24, 1, seed, 12)
@@ -104,14 +140,17 @@ def test_no_status_is_wrong_and_no_error_is_foreign(kind, way, request):
                     dd.Controller(dd.Tracker(behavior, 12, **options)), behavior, reference, call
                 )
             else:
-                plans = [(planned(way, behaviors, reference, past, options, call), past)]
-        except (dd.InfeasibleError, dd.SolverError):
-            # With soft outputs and no constraint of the user's, standing still is feasible.
-            assert way in ("fastest", "loop") or cap < np.inf or not options["soft_outputs"]
+                given = [signal.tolist() for signal in past] if seed % 3 == 1 else past
+                given = () if kind == "batch" else given
+                plans = [(planned(way, behaviors, reference, given, options, call), past)]
+        except dd.InfeasibleError:
+            assert not must_answer(way, boxes, cap, options)
             continue
         answered += 1
         for plan, (u_past, y_past) in plans:
             u = all_inputs(plan)
+            if way != "fastest" and way != "loop":
+                assert np.allclose(plan.reference[:20], reference[:20])
             if way == "periodic":
                 u_past, y_past = u, plan.y
                 repeated = behavior.predict(np.tile(u, (8, 1)), *past)[-len(u) :]

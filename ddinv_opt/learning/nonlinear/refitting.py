@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
 from ...experiment import Experiment
 from ...model.model import Model
+from ...model.nonlinear import NarxPlant
 from ..descent import descend
 from ..runs import Runs
 from .fitting import HORIZONS, Freedom, FreeRun, decorrelated
@@ -42,8 +44,8 @@ def refitted_to(
     model: Model, log: Sequence[Experiment], runs: Sequence[Experiment], weight: float
 ) -> Model:
     """Return the model with its outputs' equations fitted to `runs`, and to `weight` of the log."""
-    narx, training = model.narx, TrainingData(log, model)
-    assert narx is not None
+    assert isinstance(model.plant, NarxPlant)
+    narx, training = model.plant.narx, TrainingData(log, model)
     outputs = np.arange(narx.size) < narx.p
     free = Freedom(
         (narx.coefficients != 0) & outputs[:, None], states=np.tile(outputs, (narx.past, 1))
@@ -63,4 +65,4 @@ def refitted_to(
             start = np.zeros(len(price)) if change is None else change
             fit = descend(_Held(fitted, price, start), STEPS)
         narx, change = fit.run.narx, fit.change
-    return replace(model, narx=narx)
+    return replace(model, kind=partial(NarxPlant, narx=narx))

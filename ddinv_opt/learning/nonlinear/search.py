@@ -99,7 +99,7 @@ def find_terms(
 
 def gain_by_terms(experiments: Sequence[Experiment], model: Model) -> float | None:
     """Return the share of a linear fit's error that a quick search leaves, if it finds terms."""
-    if model.narx is not None or model.masked or model.measured:
+    if not model.plant.constant or model.masked or model.measured:
         return None
     finding = find_terms(experiments, model, QUICK)
     return None if finding is None else finding.gain

@@ -15,7 +15,8 @@ import numpy as np
 from ...arrays import Array
 from ...model.dynamics import kalman_gain, radius, states_of
 from ...model.fit import DRAWS
-from ...model.narx import SETTLING, Narx
+from ...model.narx import Narx
+from ...model.plant import SETTLING
 from ...model.shapes import REACH, SIGN, SIZE
 from .builder import Builder
 from .fitting import Freedom

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ...experiment import Experiment
 from ...model.delays import Delayed
 from ...model.dynamics import Dynamics, observer_form
 from ...model.fit import Fit
-from ...model.model import Model, tangent_dynamics
+from ...model.model import Model
 from ...model.narx import Narx
+from ...model.nonlinear import NarxPlant, mean_dynamics
 from ..assembly import assemble
 from ..runs import Runs
 from .fitting import stretches
@@ -56,14 +58,15 @@ def with_terms(narx: Narx, runs: Runs, linear: Model, method: str = "nonlinear")
     noise = np.diag(np.minimum(errors, np.diag(dyn.noise) * ratio**2) + 1e-20)
     if not narx.latent:
         return replace(
-            _like(linear, tangent_dynamics(narx, logged, noise), narx.past, runs, method), narx=narx
+            _like(linear, mean_dynamics(narx, logged, noise), narx.past, runs, method),
+            kind=partial(NarxPlant, narx=narx),
         )
     u, y = np.split(shift, [runs.m])
     dyn = replace(dyn, f=dyn.f + dyn.B @ u, d=dyn.d + dyn.D @ u - y, noise=noise)
     model = _like(linear, dyn, max(narx.past, linear.past), runs, method)
     return replace(
         model,
-        narx=narx,
+        kind=partial(NarxPlant, narx=narx),
         order=linear.order,
         zeros=linear.zeros,
         inherent_delay=linear.inherent_delay,
@@ -73,9 +76,10 @@ def with_terms(narx: Narx, runs: Runs, linear: Model, method: str = "nonlinear")
 
 def linearized(model: Model, experiments: Sequence[Experiment], u: Array, y: Array) -> Model:
     """Return the linear model about a steady state. A linear one is its own."""
-    if (narx := model.narx) is None:
+    plant = model.plant
+    if plant.constant:
         return model
-    window = np.tile(model.plant.start(model.held(u, y))[-1], narx.past + 1)
-    dynamics = tangent_dynamics(narx, window[None], model.nominal.noise)
+    window = np.tile(plant.start(model.held(u, y))[-1], (plant.lags + 1, 1))
+    dynamics = plant.tangent_dynamics(window)[0]
     runs = Runs.of(experiments, model.scaling, True, False)
     return _like(model, dynamics, model.past, runs, "linearized").settled_at(np.append(u, y))
