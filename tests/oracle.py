@@ -107,6 +107,11 @@ def steps(rows, p, seed=3, hold=8):
 upset = pytest.mark.filterwarnings("ignore:The plant has changed")
 
 
+def tolerates(*texts):
+    """Mark a test in which the warnings may come that start with one of these texts."""
+    return pytest.mark.filterwarnings(*(f"ignore:{text}" for text in texts))
+
+
 @contextmanager
 def tolerating(*texts):
     """Let the warnings pass that start with one of these texts. Any other is still an error."""

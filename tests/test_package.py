@@ -42,12 +42,18 @@ def test_each_shared_option_has_one_default():
         assert {name: own[name].default for name in shared} == vars(Options())
 
 
-def imports():
-    """Return each module's imports from the package, also those inside functions."""
+def imports(for_types=True):
+    """Return each module's imports from the package, also those inside functions.
+
+    Those `for_types` are never run.
+    """
     found = {}
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        tree = ast.parse(path.read_text())
+        if not for_types:
+            tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+        nodes = [n for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)]
         found[parts] = {
             (*parts[: -node.level], *(node.module or alias.name).split("."))
             for node in nodes
@@ -68,6 +74,8 @@ def test_imports_point_down_the_table_of_the_architecture_and_form_no_circle():
         if {source[0], target[0]} <= set(rooms) and rooms.index(target[0]) < rooms.index(source[0])
     ]
     assert upward == []
+    # A model and its plant name each other's types.
+    graph = imports(for_types=False)
     inside = {source: {t for t in targets if len(t) > 1} for source, targets in graph.items()}
     assert len(list(TopologicalSorter(inside).static_order())) >= len(graph)
 

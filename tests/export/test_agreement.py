@@ -9,7 +9,7 @@ import pytest
 import ddinv_opt as dd
 from agreement import FEATURES, NO_CAP, Loop, is_stable, plants
 from building import needs_gcc
-from oracle import exact, moving_start, noisy, optimum, steps, tolerating, upset, within
+from oracle import exact, moving_start, noisy, optimum, steps, upset, within
 from plants import PLANTS, random_plant
 
 pytestmark = needs_gcc
@@ -50,8 +50,7 @@ def test_the_first_input_is_the_true_optimum(name, tmp_path):
     u_past, y_past, x = moving_start(plant, 20, size=1e-3)
     reference = steps(12 + behavior.delay, plant.p)
     tracker = dd.Tracker(behavior, 12, input_set=dd.Box(-1, 1), input_weight=0.1)
-    with tolerating():
-        board = dd.export_c(dd.Controller(tracker), tmp_path).load()
+    board = dd.export_c(dd.Controller(tracker), tmp_path).load()
     board.reset(u_past, y_past)
     best = optimum(plant, x, reference, R=0.1, limits=within(1))[1][0]
     assert board.step(plant.C @ x, reference) == pytest.approx(best, abs=1e-5)

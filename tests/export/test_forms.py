@@ -15,7 +15,7 @@ from building import STRICT, built, needs_gcc
 from ddinv_opt.export.choice import whole
 from ddinv_opt.export.form import AFFINE, EXPLICIT, Form
 from ddinv_opt.online.controller import parts_of
-from oracle import exact, noisy, tolerating, upset
+from oracle import exact, noisy, upset
 
 pytestmark = needs_gcc
 LIMITS = dd.Box(-0.9, 1.1) & dd.Polytope([[1, 1]], [0.8])
@@ -36,8 +36,7 @@ def draft_of(controller, form, precision="double"):
 def test_hard_limits_hold_through_spikes_and_dropouts(form, seed):
     loop = random_loop(seed)
     form = FORMS.get(form, Form(cap=2 if form == "starved" else None, dense=True))
-    with tolerating():
-        board = draft_of(loop.controller(), form, ("float", "double")[seed % 2]).load()
+    board = draft_of(loop.controller(), form, ("float", "double")[seed % 2]).load()
     u = loop.run(board, 400)
     assert 0.9 < worst_share(u, loop.sets) < 1.002
 
@@ -59,8 +58,7 @@ def test_the_error_gives_the_least_budget_that_fits(tmp_path):
         dd.export_c(controller, tmp_path, max_operations=50)
     least = int(str(caught.value).split("takes ")[1].split(".")[0].replace(",", ""))
     assert not list(tmp_path.iterdir())
-    with tolerating():
-        assert dd.export_c(controller, tmp_path, max_operations=least).worst_operations == least
+    assert dd.export_c(controller, tmp_path, max_operations=least).worst_operations == least
     assert dd.export_c(controller, tmp_path, max_operations=10**9).form.startswith("full solver")
 
 

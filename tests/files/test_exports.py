@@ -20,17 +20,24 @@ from typer.testing import CliRunner
 import ddinv_opt as dd
 import writers as w
 from ddinv_opt.cli import app
+from oracle import tolerates, tolerating
 
-# MUTE
 U = np.random.default_rng(1).choice([0.0, 1.0], 75).repeat(4)
 T, Y = 0.02 * np.arange(300), lfilter([0, 0.3], [1, -0.7], U)
 WHEN = [datetime(2025, 10, 13, 22) + timedelta(minutes=k) for k in range(300)]
 ROWS = list(zip(WHEN, U, Y, strict=True))
 ROS = get_typestore(Stores.LATEST)
+# What a reader says of a file that it has read rightly.
+NOTICES = (
+    ".* has gaps or missing values at row",
+    ".* that the file marks as",
+    ".*: The channels (have times of their own|were trimmed)",
+)
 
 
 def in_step(path, inputs="u", outputs="y", rows=280, parts=1, step=None, **options):
-    logs = dd.read_experiments(path, inputs=inputs, outputs=outputs, **options)
+    with tolerating(*NOTICES):
+        logs = dd.read_experiments(path, inputs=inputs, outputs=outputs, **options)
     missed = np.concatenate([log.y[1:] - 0.7 * log.y[:-1] - 0.3 * log.u[:-1] for log in logs])
     assert np.nanmax(np.abs(missed)) < 1e-5 and np.isfinite(missed).sum() >= rows
     assert len(logs) == parts and (step is None or logs[0].dt == pytest.approx(step, rel=1e-4))
@@ -161,6 +168,7 @@ def bag(folder, topics, compressed=False):
     return folder
 
 
+@tolerates(".* are on ")
 def test_a_simulation_at_half_speed_and_a_gripper_that_publishes_first(tmp_path):
     path = bag(
         tmp_path / "bag", {"/j": lambda k: [joints(T[k] / 2, tip=7), joints(T[k] / 2, a=3, b=Y[k])]}
@@ -183,6 +191,7 @@ def test_two_bags_that_order_their_joints_otherwise(tmp_path):
         in_step(paths, "/u/data", "position[0]")
 
 
+@tolerates(".*/tf/transforms")
 def test_frames_records_and_fields_that_start_empty(tmp_path):
     def turned(k):
         return made("geometry_msgs/Quaternion", Y[k], 2.0, 3.0, 4.0)
@@ -220,6 +229,7 @@ def test_an_mcap_that_was_never_closed_or_has_compressed_messages(tmp_path):
             in_step(given, "/u/data", "/y/data")
 
 
+@tolerates(".*The channels have times of their own")
 def test_hdf5_steps_axes_links_and_array_fields(tmp_path):
     with h5py.File(path := tmp_path / "log.h5", "w") as file:
         file["fast/u"], file["slow/y"], file["camera/gain"] = U.repeat(2), Y, np.ones(9)
@@ -236,6 +246,7 @@ def test_hdf5_steps_axes_links_and_array_fields(tmp_path):
     in_step(path, "wide/rows/pair[0]", "wide/rows/pair[1]", step=0.02)
 
 
+@tolerates(".*The channels have times of their own")
 def test_times_in_unknown_units_and_undated_starts_are_named(tmp_path):
     with h5py.File(path := tmp_path / "log.h5", "w") as file:
         file["a/timestamps"], file["a/u"], file["b/timestamps"], file["b/y"] = 1e3 * T, U, T, Y
@@ -260,6 +271,7 @@ def test_tdms_blocks_that_follow_on_are_one_and_bursts_are_apart(tmp_path):
     assert [len(log) for log in in_step(path, parts=2)] == [200, 100]
 
 
+@tolerates(".*The channels have times of their own", ".* that the file marks as")
 def test_mdf_words_on_a_scale_an_angle_and_a_slow_input_that_is_invalid(tmp_path):
     words = {"val_0": 0, "text_0": b"Off", "val_1": 65535, "text_1": b"SNA"}
     words |= {"default_addr": {"a": 0.005, "b": 0.0}}

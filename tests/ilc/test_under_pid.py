@@ -13,8 +13,8 @@ from axes import FORCE, classical, drawn, error, refined, refined_from_added
 from ddinv_opt.cli import app
 from families import rms
 from machines import through
+from oracle import tolerates
 
-# MUTE
 TOP, BOTTOM = [0, 0, 0.05, 0.04], [1, -1.86, 0.95]
 
 
@@ -23,6 +23,7 @@ def learnt(axis, **options):
 
 
 @pytest.mark.parametrize("seed", [0, 2], ids=["rigid", "flexible"])
+@tolerates("The nonlinear plan has not converged")
 def test_a_new_move_is_right_and_trials_carry_over_to_it(seed):
     axis, path = drawn(seed)
     behavior = learnt(axis, nonlinear=True)
@@ -39,6 +40,7 @@ def test_a_new_move_is_right_and_trials_carry_over_to_it(seed):
     assert error(worn, path, after.u) < error(worn, path, plan.u) / 2
 
 
+@tolerates("Trial 1 is rejected", "Trial 2. It agrees")
 def test_trials_converge_with_the_total_force_or_the_added_one():
     axis, path = drawn(1)
     errors = refined(axis, behavior := learnt(axis), path)
@@ -60,6 +62,7 @@ def test_a_bad_first_trial_is_rejected(fault):
 
 
 @pytest.mark.parametrize("form", ["polar", "parts"])
+@tolerates("The plan leaves the logged range")
 def test_a_measured_response_gives_a_true_plan(form, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     hertz, path = np.geomspace(0.2, 45, 200), through([0, 1], 30, 30)

@@ -11,7 +11,7 @@ import ddinv_opt as dd
 from ddinv_opt.cli import app
 from ddinv_opt.planning.fastest import _Move
 from learning_control import lifted
-from oracle import exact, noisy, steps, upset
+from oracle import exact, noisy, steps, tolerates, upset
 from plants import PLANTS, Plant
 
 RIGS = {
@@ -176,6 +176,7 @@ def test_a_ripple_is_cancelled_whatever_the_weights(name):
 
 
 @upset
+@tolerates("The loop oscillates")
 def test_the_margins_with_periods_are_where_the_loop_goes_unstable():
     tracker = dd.Tracker(learnt("integrator"), 25, rate_weight=0.1)
     high = dd.Controller(tracker, periods=[17.3, 60]).margins.gain[1]

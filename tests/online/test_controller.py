@@ -159,12 +159,12 @@ def test_afti16_makes_its_pitch_step(under_feedback, solver):
 
 @held_by_limits
 def test_the_spectral_radius_is_the_loops_own():
-    controller = dd.Controller(dd.Tracker(exact("four_tank"), 20, input_weight=1e-4))
+    controller = dd.Controller(tracker := dd.Tracker(exact("four_tank"), 20, input_weight=1e-4))
     controller.reset()
     u = loop(TANK, controller, np.zeros(2), 200, spoil=lambda k, y: y + (k == 0))[0]
     assert controller.spectral_radius > 1
     assert np.abs(u[-1] / u[-2]) == pytest.approx([controller.spectral_radius] * 2, abs=1e-5)
-    assert dd.Controller(controller._tracker, offset_free=True).spectral_radius < 0.96
+    assert dd.Controller(tracker, offset_free=True).spectral_radius < 0.96
 
 
 @held_by_limits

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import ddinv_opt as dd
 from adaptation import CHANGED, LIMIT, Process, controller_for, run
-from oracle import tolerating
+from oracle import tolerates, tolerating
 
 PROCESS = Process(lag=5.0, speed=0.6, damping=0.5, dead=1, noise=0.005)
 
@@ -36,7 +36,7 @@ def test_a_change_is_named_once_and_soon(how):
 
 @pytest.mark.parametrize("how", ["gain 3", "dead time"])
 def test_adapt_comes_near_a_fresh_log_within_the_limits(how):
-    with tolerating():
+    with tolerating("The plant has changed", "The loop oscillates"):
         fresh = run(controller_for(PROCESS.changed(how).behavior(1)), PROCESS, how, 1, 1100)[0]
     controller = controller_for(behavior(), adapt=True)
     with pytest.warns(dd.DdinvWarning, match="learnt again"):
@@ -54,6 +54,7 @@ def test_adapt_changes_nothing_on_an_unchanged_plant():
     assert np.array_equal(fixed, adapting)
 
 
+@tolerates("The loop is far outside", "The loop oscillates", "The plant has changed")
 def test_a_copy_carries_on_alike_while_it_learns_and_keeps_a_rate_limit():
     tracker = dd.Tracker(behavior(), 20, input_set=dd.Box(-2, 2), rate_set=dd.Box(-0.3, 0.3))
     loops, u = [dd.Controller(tracker, offset_free=True, adapt=True)], np.zeros(1)
@@ -74,7 +75,7 @@ def test_the_log_has_what_was_applied_and_measured_across_a_switch(feedthrough):
     controller = dd.Controller(dd.Tracker(behavior(), 10, rate_weight=1.0), feedthrough=feedthrough)
     y, u = 0.001 * np.random.default_rng(0).normal(size=(40, 1)), []
     y[12] = np.nan
-    with tolerating():
+    with pytest.warns(dd.DdinvWarning, match="A measurement is missing"):
         for k, row in enumerate(y):
             u.append(controller.step(row, 0.01, applied=u[-1] / 2 if k == 6 else None))
             if k == 20:

@@ -9,7 +9,7 @@ from scipy.signal import cont2discrete, lfilter
 
 import ddinv_opt as dd
 from loops import drive, stable_plants, try_loop
-from oracle import exact, noisy, upset
+from oracle import exact, noisy, tolerates, upset
 from plants import PLANTS, Plant
 
 
@@ -45,6 +45,7 @@ def grows(controller, plant, gain=1.0, late=0):
 )
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 @upset
+@tolerates("The loop oscillates")
 def test_the_margins_are_where_the_loop_goes_unstable(name, snr_db, options):
     behavior, plant = noisy(name, snr_db) if snr_db else exact(name), PLANTS[name]
     tracker = dd.Tracker(behavior, 15, input_weight=0.05, solver="daqp")

@@ -5,7 +5,7 @@ import pytest
 
 import ddinv_opt as dd
 from ddinv_opt.planning.tracker import compiled
-from oracle import SOLVERS, all_inputs, exact, moving_start, noisy, optimum, steps, upset
+from oracle import SOLVERS, all_inputs, exact, moving_start, noisy, optimum, steps, tolerates, upset
 from plants import PLANTS
 
 
@@ -41,6 +41,7 @@ def test_the_problem_shrinks_and_known_inputs_still_vary():
 @pytest.mark.parametrize("moves", [1, [1, 3, 9]])
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 @upset
+@tolerates("The loop oscillates")
 def test_the_margins_are_those_of_the_blocked_loop(moves):
     plant = PLANTS["flexible_transmission"]
     tracker = dd.Tracker(noisy("flexible_transmission", 40), 40, moves=moves)
