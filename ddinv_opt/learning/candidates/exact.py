@@ -13,6 +13,7 @@ from ...errors import DataError
 from ...model.delays import Delayed
 from ...model.dynamics import Dynamics, kalman_gain, observer_form
 from ...model.fit import Fit
+from ..assembly import assemble
 from ..deadtime import LONG_DELAY, MAX_PAST
 from ..hankel import Hankel, compress
 from ..log import Log
@@ -27,6 +28,9 @@ SAVED_ROUND_OFF = 1e-5
 RANK_GAP = 100.0
 # Windows needed beyond the rank: with fewer, noise would fit exactly too.
 SPARE_WINDOWS = 3
+# Unless its precision is this fine, a relation must predict so many samples to this share of a
+# spread.
+CLEAR_GAP, FREE_RUN, REPRODUCED = 1e-6, 200, 1e-3
 
 
 def propose(survey: Survey) -> Iterator[Proposal]:
@@ -44,8 +48,24 @@ def propose(survey: Survey) -> Iterator[Proposal]:
             plain = _fit_log(log.uncentered(), fit.past, level)
             if plain is not None and plain.relation.core.n == fit.relation.core.n:
                 fit, log = plain, log.uncentered()
-        yield _proposal(fit, log.whole.offset, level)
+        if forgiving or _reproduces(fit, log):
+            yield _proposal(fit, log.whole.offset, level)
         return
+
+
+def _reproduces(fit: Fit, log: Log) -> bool:
+    """Say whether a relation predicts its own log in a free run, as an exact one must.
+
+    A long window can all but cancel noise from one step to the next. Its singular values then slide
+    down to round-off with no wide gap, and its free run drifts away.
+    """
+    if fit.precision < CLEAR_GAP:
+        return True
+    model = assemble(fit, log.whole, None, ())
+    signals = model.scaling.restore(max(log.whole.signals, key=len))
+    u, y = np.split(signals[model.past :][: model.plant.longest_run(FREE_RUN)], [model.m], axis=1)
+    missed = model.predict(model.after(signals[: model.past]), u) - y
+    return bool(np.abs(missed / model.scaling.y_unit).max(initial=0.0) < REPRODUCED)
 
 
 def _proposal(fit: Fit, offset: bool, level: float) -> Proposal:
