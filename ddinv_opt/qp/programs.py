@@ -22,11 +22,14 @@ from ..solvers.elimination import eliminate, spanned, spliced
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.relinearised import LatestBasis, RelinearisedProgram
-from ..solvers.sparse import SparseProgram
+from ..solvers.sparse import SlackProgram, SparseProgram
 from .conflicts import Rows
 from .engine import CompiledProblem, compiled
 from .example3 import Blocks, example3
 from .signals import Layout, signal_matrices
+
+# With more slacks than this, an interior-point method is quicker than a warm active-set one.
+MOST_SLACKS = 200
 
 
 class Programs(Symbolic):
@@ -105,7 +108,10 @@ class Programs(Symbolic):
         if conic.is_qp:
             earlier = Rows.of(design).earlier(conic.inequalities)
             qp = eliminate(conic, span, outputs)
-            program = DenseProgram(qp, leading, earlier, self.solver, self.budget)
+            if soft and len(qp.H) - leading > max(MOST_SLACKS, leading):
+                program = SlackProgram(qp, leading)
+            else:
+                program = DenseProgram(qp, leading, earlier, self.solver, self.budget)
         else:
             program = SparseProgram(spanned(conic, span), outputs, leading)
         return CompiledProblem(program, posed, conic.inequalities)

@@ -21,10 +21,8 @@ from .clarabel_adapter import solve_conic
 from .daqp_adapter import Daqp
 from .interior import ConeProgram, without_far_bounds
 from .osqp_adapter import Osqp
-from .outcomes import TOLERANCE, Budget, Infeasible, Meter
+from .outcomes import FIXED_TOLERANCE, TOLERANCE, Budget, Infeasible, Meter
 
-# The tolerance for rows that z cannot move, such as a measured output that rides on its limit.
-FIXED_TOLERANCE = 1e-9
 # Corrections of the last step's active set that are tried before the solver is called.
 QUICK_ROUNDS = 3
 MAX_REFINEMENTS = 4

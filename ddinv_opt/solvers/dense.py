@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from . import distance
-from .active_set import FIXED_TOLERANCE, QUICK_ROUNDS, ActiveSet
+from .active_set import QUICK_ROUNDS, ActiveSet
 from .daqp_adapter import Daqp, require_daqp
 from .direct import Direct
 from .elimination import DenseQP
 from .osqp_adapter import Osqp
-from .outcomes import Answer, Budget, Infeasible, Meter, unsolved
+from .outcomes import FIXED_TOLERANCE, Answer, Budget, Infeasible, Meter, unsolved
 from .products import LARGE, Cut, Products
 
 # Only the lifted curvature holds an answer this large: the true cost is unbounded.
@@ -120,11 +119,8 @@ class DenseProgram(ActiveSet):
 
     def conflict(self, v: Array, limits: Array | None, allowed: Array) -> Array | None:
         """Return inequalities, among the `allowed` ones, that cannot hold together, or None."""
-        qp = self.qp
-        rows = np.flatnonzero(np.append(allowed, True)[qp.source])
-        bound = self._E[:, : len(v)] @ v + (0.0 if limits is None else qp.L @ limits)
-        weights = distance.conflict(qp.G[rows], bound[rows] + FIXED_TOLERANCE * (rows >= qp.live))
-        return None if weights is None else qp.source[rows[weights > 1e-9]]
+        right = self._E[:, : len(v)] @ v + (0.0 if limits is None else self.qp.L @ limits)
+        return self.qp.conflict(right, allowed)
 
     def _check_fixed_rows(self, slack: Array, v: Array, room: Array | None) -> None:
         if room is not None:
@@ -134,6 +130,8 @@ class DenseProgram(ActiveSet):
             # Round-off in a measured output grows with the size of the signals.
             cut = (self._cuts.get(len(v)) or self._open_cut(len(v)))[0]
             reach = np.abs(cut.start(v)[: self._size]).max(initial=0.0)
+            # Under a price alone, the optimum without limits says nothing of that size.
+            reach *= not self._sloped
             if worst < -FIXED_TOLERANCE * (1 + 1e-4 * reach):
                 raise Infeasible
 

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
+from . import distance
 from .conic import Conic
+from .outcomes import FIXED_TOLERANCE
 
 # A row that keeps less than this share of its length no longer depends on the free variables.
 VANISHED = 1e-10
@@ -44,6 +46,14 @@ class DenseQP:
     live: int
     source: Array
     scale: float
+
+    def conflict(self, right: Array, allowed: Array) -> Array | None:
+        """Return `allowed` inequalities that cannot all hold with this right side, or None."""
+        rows = np.flatnonzero(np.append(allowed, True)[self.source])
+        weights = distance.conflict(
+            self.G[rows], right[rows] + FIXED_TOLERANCE * (rows >= self.live)
+        )
+        return None if weights is None else self.source[rows[weights > 1e-9]]
 
 
 def spliced(conic: Conic, T: Array, S: Any, outputs: Any) -> tuple[Conic, Span, Any]:

@@ -12,6 +12,8 @@ from ..errors import SolverError
 
 # Constraint rows have unit length and z is of order one, so this is just above round-off.
 TOLERANCE = 1e-11
+# The tolerance for rows that z cannot move, such as a measured output that rides on its limit.
+FIXED_TOLERANCE = 1e-9
 
 # The leading outputs, and what computes the others. A loop seldom needs more than the first.
 Answer: TypeAlias = tuple[Array, Callable[[], Array]]
