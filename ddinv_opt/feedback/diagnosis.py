@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.dynamics import Dynamics, states_of
+from .work import Work
 
 # Samples that are looked at, and the most events among them.
 WINDOW, EVENTS = 96, 5
@@ -40,34 +41,42 @@ class Diagnosis:
         kinds = (load, jump, np.diff(jump, axis=0, prepend=0), np.cumsum(load, axis=0))
         # An event that began up to a window earlier still shows.
         age = np.arange(WINDOW) - np.arange(-WINDOW, WINDOW)[:, None]
-        self._events = []
-        for kind in kinds:
-            late = (kind[age.clip(0, len(kind) - 1)] * (age >= 0)[..., None, None]).reshape(
-                len(age), WINDOW * own.p, -1
-            )
-            left, values, _ = np.linalg.svd(late, full_matrices=False)
-            self._events.append(left * (values > 1e-9 * values.max())[:, None])
+        pieces = np.array_split(age, own.p)
+        self._unmade = [(kind, ages) for kind in kinds for ages in pieces]
+        self._events: list[Array] = []
         self._loads = load
 
-    def shows_change(self, errors: Array, u: Array) -> bool:
+    def _prepared(self) -> Work[None]:
+        """Make an orthonormal basis of the errors that each event causes."""
+        for k, (kind, age) in enumerate(self._unmade):
+            if k == len(self._events):
+                late = kind[age.clip(0, len(kind) - 1)] * (age >= 0)[..., None, None]
+                late = late.reshape(len(age), WINDOW * len(self._noise), -1)
+                left, values, _ = np.linalg.svd(late, full_matrices=False)
+                self._events.append(left * (values > 1e-9 * values.max())[:, None])
+            # A second diagnosis pauses as the first did, so that a copy of a loop keeps in step.
+            yield 20 * self._events[k].size
+
+    def shows_change(self, errors: Array, u: Array) -> Work[bool]:
         """Take the last scaled prediction errors and inputs, a row per sample."""
+        yield from self._prepared()
         rows, p = errors.shape
         white = np.pad(errors / self._noise, ((max(WINDOW - rows, 0), 0), (0, 0)))[-WINDOW:].ravel()
         whole, none = float(white @ white), np.zeros((len(white), 0))
         # Errors that have set in lately are no ripple, however much they ring.
         first, second = np.array_split(white[-rows * p :], 2)
         rows *= bool(first @ first > STEADY * (second @ second))
-        by_events = self._explained(white, none, rows)
+        by_events = yield from self._explained(white, none, rows)
         least = CHANGE_PRICE + OF_THE_WHOLE * whole
         if by_events < least + min(len(errors), WINDOW) * p / 2:
             return False
         # A change acts from its own start on, which is about that of the large errors.
         large = np.flatnonzero(np.abs(white) > max(4.0, 0.05 * np.abs(white).max()))
         onsets = {0, max(int(large[0]) // p - 1, 0) if len(large) else 0}
-        blocks = [self._through_inputs(u, onset) for onset in onsets]
-        with_inputs = min(
-            self._explained(white, block, rows) + 3 * block.shape[1] for block in blocks
-        )
+        with_inputs = np.inf
+        for block in (self._through_inputs(u, onset) for onset in sorted(onsets)):
+            left = yield from self._explained(white, block, rows)
+            with_inputs = min(with_inputs, left + 3 * block.shape[1])
         return by_events - with_inputs > max(least, OF_THE_REST * by_events)
 
     def _through_inputs(self, u: Array, onset: int) -> Array:
@@ -101,29 +110,31 @@ class Diagnosis:
         left, values, _ = np.linalg.svd(waves, full_matrices=False)
         return np.kron(left * (values > 1e-9 * values.max()), np.eye(p))[None]
 
-    def _explained(self, white: Array, given: Array, rows: int) -> float:
+    def _explained(self, white: Array, given: Array, rows: int) -> Work[float]:
         """Return the squares that `given` and the best few events leave, plus their price."""
         chosen: list[Array] = []
 
-        def best_beside(others: list[Array]) -> tuple[float, float, Array]:
+        def best_beside(others: list[Array]) -> Work[tuple[float, float, Array]]:
             """Return what the others leave, the most that one more event takes, and it."""
             left, values, _ = np.linalg.svd(
                 np.hstack([given, *others, 0 * white[:, None]]), full_matrices=False
             )
             basis = left[:, values > 1e-9 * values.max()]
             rest, options = white - basis @ (white @ basis), []
+            yield 10 * basis.size * basis.shape[1]
             for events in (*self._events, self._ripple(rest, rows)):
                 along, shared = rest @ events, basis.T @ events
                 own = (1 + 1e-6) * np.eye(events.shape[2]) - shared.mT @ shared
                 gains = np.sum(along * np.linalg.solve(own, along[..., None])[..., 0], axis=1)
                 options.append((float(gains.max()), events[gains.argmax()]))
+                yield events.size * (basis.shape[1] + 10)
             return float(rest @ rest), *max(options, key=lambda option: option[0])
 
         while True:
-            left, gain, event = best_beside(chosen)
+            left, gain, event = yield from best_beside(chosen)
             if gain < EVENT_PRICE or len(chosen) == EVENTS:
                 return left + EVENT_PRICE * len(chosen)
             chosen.append(event)
             # An early choice may have been a compromise between two events.
             for k in range(len(chosen) - 1):
-                chosen[k] = best_beside(chosen[:k] + chosen[k + 1 :])[2]
+                chosen[k] = (yield from best_beside(chosen[:k] + chosen[k + 1 :]))[2]

@@ -15,6 +15,7 @@ from ..errors import warn
 from ..experiment import Experiment
 from ..feedback.diagnosis import WINDOW, Diagnosis
 from ..feedback.memory import Memory
+from ..feedback.work import Job, Work
 from ..model.model import Model
 from ..problem.design import Design
 from ..tuning.suppression import room
@@ -81,7 +82,7 @@ class Symptoms:
     def _diagnosis(self) -> Diagnosis:
         return Diagnosis(self._memory.filter.observer(), self.noise)
 
-    def change(self, vectors: list[Array]) -> str:
+    def change(self, vectors: list[Array]) -> Work[str]:
         """Return the evidence that the plant has changed, if there is any."""
         model, memory = self._design.model, self._memory
         if not np.abs(vectors[-1][memory.estimate]).max(initial=0.0) < DIVERGED:
@@ -90,7 +91,9 @@ class Symptoms:
             return ""
         errors = memory.errors(vectors[-WINDOW - 1 :]) / model.scaling.y_unit
         u = model.scaling.scale_u(np.array([vector[memory.last_u] for vector in vectors[1:]]))
-        if self._is_beyond_log(vectors, errors) or not self._diagnosis.shows_change(errors, u):
+        if self._is_beyond_log(vectors, errors):
+            return ""
+        if not (yield from self._diagnosis.shows_change(errors, u)):
             return ""
         size = np.sqrt(np.mean((errors / self.noise) ** 2, axis=0))
         return (
@@ -155,17 +158,22 @@ class Monitor:
     def __init__(self) -> None:
         self.health, self.level, self.next_look = Health.OK, 0.0, 0
         self._changed = False
+        self.diagnosing: Job[str] | None = None
 
     def look(
         self, symptoms: Symptoms, vectors: list[Array], demands: Demands, probed: bool, adapts: bool
     ) -> None:
         """Judge the recent samples.
 
-        Each trouble warns when it begins. A `probed` input swings by design.
+        Each trouble warns when it begins. A `probed` input swings by design. While it is
+        `diagnosing`, it wants a look at every step.
         """
         before, change = self.health, ""
-        if not self._changed and (self.level > symptoms.alarming or not np.isfinite(self.level)):
-            self._changed = bool(change := symptoms.change(vectors))
+        if not (self._changed or self.diagnosing or self.level <= symptoms.alarming):
+            self.diagnosing = Job(symptoms.change, vectors)
+        if self.diagnosing:
+            if (found := self.diagnosing.advance()) is not None:
+                self._changed, change, self.diagnosing = bool(found), found, None
         elif self._changed and self.level < symptoms.alarming and symptoms.is_confirmed(vectors):
             self._changed = False
         oscillation = "" if probed else symptoms.oscillation(vectors, demands, self._changed)

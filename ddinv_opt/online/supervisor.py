@@ -76,6 +76,7 @@ class Supervisor:
             or count in EARLY_LOOKS
             or (count >= monitor.next_look and not level < self._alarming)
             or self._relearning
+            or monitor.diagnosing
         ):
             return self._look(plan, reading.y)
         return None
@@ -89,7 +90,7 @@ class Supervisor:
         if self.unattended or self._settings.open_loop:
             return None
         alarmed = relearning or not monitor.level < self._alarming
-        if routine or (count >= monitor.next_look and alarmed):
+        if routine or monitor.diagnosing or (count >= monitor.next_look and alarmed):
             self._judge()
         return None if self._relearning is None else self._learn(self._relearning, plan, y)
 
