@@ -13,9 +13,10 @@ from ..experiment import sample_time
 from ..learning.hankel import compress
 from ..learning.richness import chosen_runs, excitation_order
 from ..learning.runs import Runs
-from ..model.dynamics import FADING, radius
+from ..model.dynamics import FADING, NEAR_ONE, radius
 from ..model.model import Model
-from ..model.uncertainty import Uncertainty
+from ..model.plant import Need
+from ..model.uncertainty import WIDTH, Uncertainty
 from ..text import by_name, printable, spell_zeros
 from .record import Record, spell_outliers
 from .spectra import fine_grid, measured_response
@@ -65,6 +66,9 @@ class Report:
     scores : dict
         For the winner and its close rivals, the RMS error of their forecasts on unseen data, as a
         share of the outputs' spread.
+    gains, gain_margins : (p, m) arrays
+        Each output's steady change per unit of each input, and the half-width of its 95% band. A
+        gain is infinite where the response does not settle. With terms, they are mean values.
     nonlinear : bool
         Whether nonlinear terms predict unseen data clearly better.
 
@@ -97,6 +101,8 @@ class Report:
     scores: dict[str, float]
     nonlinear: bool
     terms: tuple[str, ...]
+    gains: Array
+    gain_margins: Array
     _model: Model
     _uncertainty: Uncertainty
     _held: Validation | None
@@ -167,6 +173,11 @@ def summary(report: Report) -> dict[str, str]:
         "Operating point": by_name(report.input_names + outputs, point)
         if report.offset
         else "none",
+        **{
+            f"Gain to {name}": ", ".join(map(_spell_gain, report.input_names, gains, margins))
+            for name, gains, margins in zip(outputs, report.gains, report.gain_margins, strict=True)
+            if not report._model.plant.lacks(Need.ENDLESS)
+        },
         "Noise": "none: the data are exact"
         if report.exact
         else by_name(outputs, report.noise, "{:.3g}"),
@@ -189,7 +200,7 @@ def make_report(record: Record) -> Report:
     while depth > model.past and runs.windows(depth) <= model.m * (depth + 1):
         depth -= 1
     values = np.linalg.svd(compress(runs, model.past).R, compute_uv=False)
-    point = model.operating_point
+    point, gains = model.operating_point, _steady_gains(record)
     return Report(
         usable=not verdict.reasons,
         reasons=verdict.reasons,
@@ -217,12 +228,35 @@ def make_report(record: Record) -> Report:
         scores=dict(record.saved.scores),
         nonlinear=bool(model.plant.terms) or record.gain_by_terms is not None,
         terms=model.plant.terms,
+        gains=gains[0],
+        gain_margins=gains[1],
         _model=model,
         _uncertainty=record.uncertainty,
         _held=held,
         _response=record.saved.response or measured_response(experiments),
         _singular_values=values[: len(values) - (not model.offset)] / values[0],
     )
+
+
+def _steady_gains(record: Record) -> tuple[Array, Array]:
+    """Return the gains in the user's units, and the half-widths of their bands."""
+    model, doubt = record.model, record.uncertainty
+    units = model.scaling.y_unit[:, None] / model.scaling.u_unit
+    # A response that settles is the same just beside the frequency 0 as a little further from it.
+    gains, beside = model.nominal.response(1 + np.array([1e-10, NEAR_ONE / 10])).real
+    settles = (np.abs(gains - beside) <= 0.5 * np.abs(gains) + 1e-6) & (not model.plant.grows)
+    if model.exact or model.masked:
+        margins = np.full(gains.shape, np.inf if model.masked else 0.0)
+    else:
+        steps = np.eye(model.m)[:, None] * np.ones((len(_step_responses(model, doubt.samples)), 1))
+        margins = WIDTH * np.sqrt([doubt.caused_by(step, step)[-1] for step in steps]).T
+    return np.where(settles, gains, np.inf) * units, np.where(settles, margins, np.inf) * units
+
+
+def _spell_gain(name: str, gain: float, margin: float) -> str:
+    if np.isinf(gain):
+        return f"{name}: does not settle"
+    return f"{name}: {gain:.4g}" + f" +- {margin:.2g}" * bool(margin)
 
 
 def spell_terms(terms: tuple[str, ...]) -> str:
