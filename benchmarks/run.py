@@ -26,6 +26,8 @@ SECTIONS = {
     "recordings": "recordings",
     "families": "trust",
     "loops": "loops",
+    "riding": "limits",
+    "braking": "limits",
     "adaptation": "adaptation",
     "trials": "learning_control",
     "mishaps": "mishaps",
@@ -57,6 +59,7 @@ def main() -> None:
         "--daqp", metavar="DIR", type=Path, help="DAQP's unpacked source distribution"
     )
     parser.add_argument("--seed", type=int, default=1000, help="the first of the random plants")
+    parser.add_argument("--count", type=int, help="random plants, where a section takes a number")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

@@ -21,6 +21,7 @@ LARGEST_ERROR = {
     "piezo": 0.004,
     "under_pid": 1.0,
     "cleaned_exchanger": 0.3,
+    "zones": 0.03,
     "python_control": 1e-3,
 }
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError, warn
+from ..errors import DataError, silenced, warn
 from ..experiment import Experiment, with_gaps
 from ..files.saved import Saved
 from ..learning.batches import learn_batches
@@ -20,6 +20,7 @@ from ..learning.nonlinear.search import gain_by_terms
 from ..learning.residuals import left_out
 from ..learning.richness import logged_range
 from ..learning.survey import Choices
+from ..model.model import Model
 from ..model.uncertainty import Uncertainty
 from .validation import Validation
 from .verdict import Verdict, hold_out, pass_verdict
@@ -34,6 +35,7 @@ class Record:
     def __init__(self, saved: Saved) -> None:
         self.saved = saved
         self.experiments, self.model = saved.experiments, saved.model
+        self._linear: Model | None = None
 
     @classmethod
     def learn(
@@ -44,6 +46,7 @@ class Record:
         tick: Callable[[float], None],
     ) -> Record:
         """Learn in the way that suits the log, and check the result on a part not seen."""
+        linear = None
         if choices.batch:
             learnt, predicted = learn_batches(experiments, choices, tick)
             held: Validation | None = Validation(
@@ -55,6 +58,7 @@ class Record:
                 learn_with_gaps if has_gaps(experiments) else learn,
             )
             learnt = way(experiments, choices, lambda done: tick(share * done))
+            linear = learnt.model
             if nonlinear:
                 learnt = with_nonlinear_part(
                     learnt,
@@ -65,7 +69,7 @@ class Record:
             held = hold_out(learnt, _as_measured(learnt, experiments))
         as_given = hold_out(learnt, experiments) if learnt.outliers else None
         gaps = np.isnan(np.concatenate([item.y for item in experiments]))
-        return cls(
+        record = cls(
             Saved(
                 learnt.experiments,
                 choices,
@@ -77,6 +81,17 @@ class Record:
                 None if as_given is None else tuple(as_given.fit.tolist()),
             )
         )
+        record._linear = linear
+        return record
+
+    @property
+    def linear_fit(self) -> Model:
+        """The best linear fit of the log: the runner-up, if the model is not linear itself."""
+        if self._linear is None:
+            way = learn_with_gaps if has_gaps(self.measured) else learn
+            with silenced():
+                self._linear = way(self.measured, self.saved.choices, lambda _: None).model
+        return self._linear
 
     @cached_property
     def measured(self) -> tuple[Experiment, ...]:

@@ -121,7 +121,7 @@ def _warn_if_wide(found: Plan) -> None:
     problems = [f"is wide beside the reference for {', '.join(wide)}"] * bool(wide)
     for own in sets_of(design.level_of("y"), bounds, slice(len(margin))):
         crossed = (margin @ np.abs(own.A.T) > -own.excess(found.y)).any(axis=0)
-        problems += [f"crosses the {_spoken(own.names[row])}" for row in np.flatnonzero(crossed)]
+        problems += [f"crosses the {spoken(own.names[row])}" for row in np.flatnonzero(crossed)]
     if problems:
         remedy = design.uncertainty.remedy(found.u - u_past[-1], design.dt)
         warn(f"The 95% band of the prediction {' and '.join(problems)}. To narrow it, {remedy}")
@@ -135,7 +135,7 @@ def rate_weight_line(design: Design) -> dict[str, str]:
     return {"Rate weight": f"{chosen} (chosen; a smaller --rate-weight is faster, a larger calmer)"}
 
 
-def _spoken(limit: str) -> str:
+def spoken(limit: str) -> str:
     """Return a limit's name without the library's name for its argument."""
     argument, rest = limit.split(" ", 1)
     return (
@@ -152,7 +152,7 @@ def binding_lines(found: Plan, with_bounds: bool = True) -> list[str]:
             excess = own.excess(limit.signal.table(values)) / (np.abs(own.A) @ own.channels.unit)
             counts = np.sum(excess > -BINDS, axis=0)
             lines += [
-                f"{_spoken(own.names[k])} binds at {counts[k]:,} samples ({counts[k] / rows:.0%})"
+                f"{spoken(own.names[k])} binds at {counts[k]:,} samples ({counts[k] / rows:.0%})"
                 for k in np.flatnonzero(np.isfinite(excess).any(axis=0))
             ]
     return lines

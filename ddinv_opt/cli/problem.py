@@ -49,6 +49,15 @@ class LimitFlags:
         Path | None, option(help="Rows of A y <= b.", value="FILE", panel=LIMITS)
     ] = None
 
+    confidence: Annotated[
+        float | None,
+        option(
+            help="Share of samples on which each true output is to keep its limits.",
+            value="SHARE",
+            panel=LIMITS,
+        ),
+    ] = None
+
     @property
     def files(self) -> list[Path | None]:
         return [self.polytope, self.output_polytope]
@@ -63,6 +72,8 @@ class LimitFlags:
             "output_set": opt.box(self.output_min, self.output_max, "--output-", len(outputs)),
             "output_rate_set": opt.rate_box(self.output_rate, len(outputs), "--output-rate"),
         }
+        if self.confidence is not None:
+            sets["confidence"] = self.confidence
         if self.polytope is not None:
             sets["input_set"] &= Polytope(*read_polytope(self.polytope, inputs, "--polytope"))
         if self.output_polytope is not None:

@@ -11,6 +11,7 @@ from . import options as opt
 from .console import show, working
 from .loop import LOOP, LoopFlags, loop_lines
 from .options import values
+from .plan import spoken
 from .problem import ProblemFlags, TaskFlags
 from .sources import Source, checked_summary, warn_outside
 from .targets import Results, beside_reference, first_column
@@ -45,9 +46,8 @@ def simulate(
         controller.reset(*given.past)
         run = simulation.simulate(controller, wanted, load=loads, **given.signals)
     warn_outside(behavior, "The run", run.u, run.y, " The real plant may behave differently there.")
-    for status, what in (("softened", "output limits gave way"), ("fallback", "solve failed")):
-        if count := np.sum(run.status == status):
-            warn(f"The {what} at {count:,} of {len(wanted):,} steps.")
+    if count := np.sum(run.status == "fallback"):
+        warn(f"The solve failed at {count:,} of {len(wanted):,} steps.")
 
     name, column, times = first_column(given.wanted, behavior.dt)
     labels, pairs = beside_reference(y_names, wanted, run.y, "simulated")
@@ -63,9 +63,9 @@ def simulate(
     travelled = by_name([u_names[j] for j in chosen], travel / width if boxed else travel, "{:.3g}")
     median, slow = 1e6 * np.percentile(run.seconds, [50, 99])
     lines["Start"] = given.began
-    lines["Tracking error"] = (
-        f"{by_name(y_names, error, '{:.3g}')} (RMS over {len(wanted):,} samples)"
-    )
+    if len(tracked := np.flatnonzero(np.broadcast_to(options["output_weight"], len(y_names)))):
+        errors = by_name([y_names[j] for j in tracked], error[tracked], "{:.3g}")
+        lines["Tracking error"] = f"{errors} (RMS over {len(wanted):,} samples)"
     lines["Travel"] = travelled + " (in widths of the limits)" * boxed
     states = {state: np.flatnonzero(run.health == state) for state in np.unique(run.health)}
     lines["Health"] = "; ".join(
@@ -74,4 +74,8 @@ def simulate(
     )
     lines |= loop_lines(controller)
     lines["Step time"] = f"median {median:,.0f} us, 99% within {slow:,.0f} us"
-    show({**lines, "Wrote": written})
+    show(lines)
+    for index, (limit, (share, most)) in enumerate(simulation.excesses(run).items()):
+        passed = f"is passed on {share:.1%} of the samples, by at most {most:.3g}"
+        show({"" if index else "Limits": f"{spoken(limit)} {passed if share else 'holds'}"})
+    show({"Wrote": written})

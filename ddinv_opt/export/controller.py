@@ -22,6 +22,7 @@ from .form import Form
 from .health import add_health
 from .nonlinear import add_nonlinear, blocked
 from .plant import add_limits, channel_tables, rows_of, sorted_limits, split_past
+from .room import add_room
 from .tables import Precision, Tables
 from .tracking import add_tracking
 
@@ -57,6 +58,10 @@ def controller_tables(parts: Parts, precision: Precision, form: Form) -> Tables:
         _add_filter(tables, parts, lift)
         _add_target(tables, parts, lift, limited=not form.is_law)
         add_tracking(tables, parts, lift, form)
+    if form.is_law:
+        tables.sizes["FADING"] = 0
+    else:
+        add_room(tables, parts)
     tables.sizes |= {
         "KNOWN": len(design.known),
         "SAMPLES": core.samples,

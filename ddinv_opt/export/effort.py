@@ -80,11 +80,25 @@ def _framing(own: _Counts) -> int:
     channels = own.INPUTS + own.OUTPUTS
     return (
         bounds
+        + _room(own) * (not own.LAW)
+        + 3 * own.PRICEALONE * own.SAMPLES * own.CHOSEN
         + (1 + own.BISECTIONS) * stop
         + 45 * channels
         + 6 * own.SPANS * own.OUTPUTS
         + 2 * own.ESTIMATES
         + 30
+    )
+
+
+def _room(own: _Counts) -> int:
+    """Return those that move the room on, take it off the limits, and check the outputs."""
+    p, settings = own.OUTPUTS, 3 + 3 * own.PASSES
+    advancing = p * (own.FADING * (2 * p + 6) + 50 + 3 * own.ROOTSTEPS)
+    adding = own.LENGTH * p * (14 + 5 * (own.OUTPUTROWS - p))
+    return (
+        bool(own.FADING) * (advancing + settings * adding)
+        + 2 * own["trackingValues"]
+        + 7 * own.ROWS
     )
 
 
@@ -132,7 +146,7 @@ def _overrun(own: _Counts, design: Design) -> int:
     """
     n, costs = own.MOST_VARIABLES, own.tables.costs["tracking"]
     product = n * n + 8 * n + int(np.sort(costs)[-n - 1 :].sum())
-    checked = 3 * product + _inspection(own) + 2 * int(costs.sum()) * design.softens
+    checked = 3 * product + _inspection(own) + 2 * int(costs.sum()) * design.is_limited("y")
     return max(8 * product + 2 * n * n, checked) + 8 * own.ROWS
 
 

@@ -36,6 +36,7 @@ def ram_bytes(kind: str, tables: Tables) -> int:
         reals += size["samples"] * (m - size["known"]) + n + size["signals"] + 2 * size["rows"]
         p, chosen = size["outputs"], m - size["known"]
         reals += 3 + 2 * p * (1 + size["spans"]) + size["known"] + 3 * chosen
+        reals += (2 * size["fading"] + 5) * p
         others += 4 * n + 48 + 16 * chosen
         if tables.algorithm == "passes":
             reals += 3 * size["path"] + size["gains"] + size["effects"] + size["rows"] + n + 2 * p

@@ -45,6 +45,7 @@ def add_nonlinear(tables: Tables, parts: Parts, design: Design, form: Form, narx
             "lengthen the horizon."
         )
     tables.algorithm = "passes"
+    tables.counts(LAW=False)
     _add_recursion(tables, narx)
     _add_filter(tables, parts, narx)
     _add_plan(tables, design, narx)
@@ -124,7 +125,6 @@ def _add_plan(tables: Tables, design: Design, narx: Narx) -> None:
     )
     tables.problem("tracking", 1.0 * (np.arange(free) < lengths[:, None]), rows, fixed=False)
     tables.counts(VARIABLES=free, BACK=back, BOUNDED=samples)
-    tables.counts(SOFT=True, SOFTENS=design.options.soft_outputs)
     tables.integers(moveOf=np.searchsorted(moves, np.arange(samples), "right") - 1)
     on_signals, on_given = _residuals(design, moves)
     tables.say("The cost is the squares of these rows over the signals, less their targets.")

@@ -81,11 +81,7 @@ def add_rows(
     penalties = np.concatenate([np.tile(_penalties(x), len(x.samples)) for x in outputs])
     tables.reals(penalties=curvature * penalties)
     tables.numbers(PASSED=max(tolerance, precision.loose))
-    leeway = np.zeros((0, design.model.p)) if design.leeway is None else design.leeway
-    leeway = leeway[dead : dead + length]
-    leeway = leeway[leeway.any(axis=1)] @ np.abs(rows_of(design.level_of("y"))[0]).T
-    tables.counts(LEEWAYS=leeway.size)
-    tables.reals(leeway=leeway)
+    tables.counts(SOFTENS=design.options.soft_outputs, PRICEALONE=design.has_price_alone)
     tables.numbers(SLACKRATE=0.5 / curvature, PRICERATE=1 / scale)
     tables.say("The samples at which each set has rows. Each list ends with the plan's length.")
     listed = [np.append(limit.samples, design.samples) for limit in limits]

@@ -13,7 +13,7 @@ from ..version import __version__
 from .tables import Tables
 
 _SOLVING = "algebra vectors solver actuators nearest"
-_PLANNING, _STEPPING = "planning braking mending", "health controller"
+_PLANNING, _STEPPING = "room planning braking mending", "health controller"
 # The handwritten files of each algorithm, each after those that it uses.
 _ALGORITHMS = {
     "solver": f"{_SOLVING} signals kalman memory target posing {_PLANNING} linear {_STEPPING}",

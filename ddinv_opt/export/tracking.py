@@ -72,7 +72,7 @@ def add_tracking(tables: Tables, parts: Parts, lift: Array, form: Form) -> None:
     pulls = bool(design.weights.input.any())
     add_rows(tables, design, limits, earlier, np.append(moves, length), dead, qp.scale)
     tables.counts(VARIABLES=free, REDUCED=reduced, LAW=form.is_law, LATER=len(later) // count)
-    tables.counts(SOFT=design.options.soft_outputs, BOUNDED=length + dead * (not form.is_law))
+    tables.counts(BOUNDED=length + dead * (not form.is_law))
     tables.problem("tracking", gains, rows)
     tables.reals(laterGains=later)
     if form.is_law:

@@ -41,6 +41,10 @@ class LoopFilter(ABC):
         return self.model.nominal
 
     @abstractmethod
+    def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
+        """Return what the loads in a correction add to a linear relation's state and outputs."""
+
+    @abstractmethod
     def first_estimate(self, signals: Array) -> Array:
         """Return the estimate that best explains a caller's past: scaled rows of [u, y]."""
 
@@ -98,6 +102,10 @@ class SteadyFilter(LoopFilter):
 
     def observer(self) -> Dynamics:
         return self.model.nominal if self.offsets is None else self.offsets.dynamics
+
+    def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
+        on_u, on_y = np.split(correction[-dynamics.m - dynamics.p :], [dynamics.m])
+        return dynamics.B @ on_u, dynamics.D @ on_u + on_y
 
     def first_estimate(self, signals: Array) -> Array:
         if self.offsets is None:
@@ -169,6 +177,9 @@ class StepErrorFilter(LoopFilter):
         A = np.block([[dyn.A, dyn.K], [np.zeros((p, dyn.n)), np.eye(p)]])
         B, K = np.pad(dyn.B, ((0, p), (0, 0))), np.vstack([dyn.K, self.gain * np.eye(p)])
         return replace(dyn, A=A, B=B, C=np.hstack([dyn.C, np.eye(p)]), f=np.pad(dyn.f, (0, p)), K=K)
+
+    def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
+        return dynamics.K @ correction[-dynamics.p :], correction[-dynamics.p :]
 
     def _correction(self, vector: Array) -> Array:
         model, innovation = self.model, self._innovation(vector) * (not self._feedthrough)

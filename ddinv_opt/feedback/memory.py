@@ -20,7 +20,7 @@ class Progress:
 
     `vector` is the memory of the last sample, or with `fresh`, of the coming one. `ahead` holds
     the inputs of the last plan from that sample on. `failed` is the memory of a step that raised.
-    `doubt` is that of a `GapFilter`.
+    `doubt` is that of a `GapFilter`, and `room` the state of a `Room`.
     """
 
     vector: Array
@@ -28,6 +28,7 @@ class Progress:
     ahead: Array | None = None
     failed: Array | None = None
     doubt: Array | None = None
+    room: Array | None = None
 
 
 class Memory(Slots):

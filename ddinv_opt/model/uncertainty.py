@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array, hold, root
-from .dynamics import powers, radius, states_of
+from .dynamics import Dynamics, powers, radius, states_of
 from .model import Model
 from .plant import Need
 from .window import estimate_state
@@ -169,6 +169,12 @@ class Uncertainty:
             waves = np.exp(-1j * np.outer(self.omega, np.arange(errors.shape[1])))
             drawn = np.sum(np.abs(np.tensordot(waves, errors, (1, 1))) ** 2, axis=1)
         return WIDTH * np.sqrt(drawn / max(len(errors), 1) + BLIND_SHARE * self.blind)
+
+
+def sensor_noise(dynamics: Dynamics) -> Array:
+    """Return the scaled variance of each output's white noise: the floor of its noise spectrum."""
+    colour = dynamics.noise_filter().response(np.exp(1j * np.linspace(0.01, np.pi, 64)))
+    return np.einsum("wij,jk,wik->wi", colour, dynamics.noise, colour.conj()).real.min(axis=0)
 
 
 def lagged(u: Array) -> Array:

@@ -18,6 +18,7 @@ from ..planning.tracker import Tracker, relearnt
 from ..tuning.suppression import room
 from ..tuning.tradeoff import StepTask
 from .health import Health
+from .rehearsal import rehearsed
 from .setup import Settings, Setup
 
 # The probe moves the outputs by this many noise levels in a rise time, and the inputs by a share of
@@ -121,7 +122,7 @@ class Relearning:
                 if np.nanmin(held.fit) < GOOD_FIT and self._tries <= TRIES // 2:
                     return None
                 fresh = relearnt(tracker, self._in_old_units(record))
-                setup = Setup.of(fresh, settings)
+                setup = Setup.of(fresh, settings, rehearsed)
         except DdinvError:
             return (tracker, None) if last else None
         if setup.tuning.law.radius >= 1 or (setup.doubt and not self._had_doubt):

@@ -31,9 +31,11 @@ from .health import Health
 from .iosystem import make_iosystem
 from .parts import Parts
 from .planning import LoopPlanner
+from .rehearsal import rehearsed
 from .sensors import Sensors
 from .setup import Settings, Setup
 from .supervisor import Supervisor
+from .target import steady_target
 
 # Trackers for which `switch` keeps the tuned loop.
 MOST_TRACKERS = 32
@@ -52,8 +54,9 @@ class Controller:
     feedthrough : bool
         Whether `step` is given y(k-1) in place of y(k), as it must be if u(k) acts on y(k).
     on_failure : {"raise", "fallback"}
-        With "fallback", an infeasible or unfinished solve returns the next input of the last good
-        plan, within the input and rate limits, and `plan.status` is "fallback".
+        With "fallback", a step whose hard output limits cannot hold follows the softened plan.
+        After any other failure it returns the next input of the last good plan, within the input
+        and rate limits. Either way, `plan.status` is "fallback".
     bandwidth : float, optional
         How fast the disturbance estimate follows, in radians per sample. Default: as fast as
         wide `margins` and a calm input allow.
@@ -118,13 +121,13 @@ class Controller:
         self._sensors = Sensors(design.model, settings.open_loop)
         self._filter = Estimation(design, setup.memory, settings.feedthrough, progress)
         self._demands = Demands(setup)
-        self._planner = LoopPlanner(setup.core, raises)
+        self._planner = LoopPlanner(setup, raises, quiet)
         self._supervisor = Supervisor(setup, settings, adapts, quiet)
 
     def _setup_for(self, tracker: Tracker, setup: Setup | None = None) -> Setup:
         """Tune the loop for a tracker, if it is new. If this raises, nothing has changed."""
         if (setup := setup or self._met.get(tracker)) is None:
-            (setup := Setup.of(tracker, self._settings)).warn_of_doubt()
+            (setup := Setup.of(tracker, self._settings, rehearsed)).warn_of_doubt()
         self._met.pop(tracker, None)
         self._met[tracker] = setup
         if len(self._met) > MOST_TRACKERS:
@@ -147,14 +150,16 @@ class Controller:
     def margins(self) -> Margins:
         """The gain and delay that the whole loop can stand. Extra terms are left out of it.
 
-        With nonlinear terms, they are those of the linearisation at the latest step.
+        They also hold while any one output limit binds. With nonlinear terms, they are those of the
+        linearisation at the latest step.
         """
         if self._settings.open_loop:
             return Margins((0.0, np.inf), np.inf)
         model, setup, progress = self._design.model, self._setup, self._filter.progress
         history = model.usual if progress is None else progress.vector[setup.memory.history]
         tangent = model.plant.tangent(history)
-        return margins_on(tangent, setup.tuning, setup.memory, self._settings.feedthrough)
+        tracking = margins_on(tangent, setup.tuning, setup.memory, self._settings.feedthrough)
+        return setup.with_riding(tracking)
 
     @property
     def bandwidth(self) -> float | None:
@@ -191,9 +196,12 @@ class Controller:
             lived = (journal.earlier, journal.recent(REMEMBERED))
             progress, earlier = handed_over(progress, *lived, old.memory, setup.memory)
             journal.close(old.memory, earlier)
+        if progress is not None and setup is not old:
+            progress.room = None
         self._sensors.adopt(self._design.model)
         self._filter = Estimation(self._design, setup.memory, self._settings.feedthrough, progress)
-        self._demands, self._planner.core = Demands(setup), setup.core
+        self._demands = Demands(setup)
+        self._planner.adopt(setup)
         self._supervisor.adopt(setup, new_model)
 
     @property
@@ -217,6 +225,17 @@ class Controller:
     def plan(self) -> Plan | None:
         """The plan behind the last input. None before the first step, and after one that raised."""
         return self._planner.plan
+
+    @property
+    def target(self) -> tuple[Array, Array] | None:
+        """The steady state that the loop is heading for: u and y, shapes `(m,)` and `(p,)`.
+
+        It follows the last step's reference, price, limits and estimated loads. It is None before
+        the first step, and where there is no steady state.
+        """
+        if (plan := self._planner.plan) is None:
+            return None
+        return steady_target(plan, self._setup, self._settings.offset_free)
 
     @property
     def missing(self) -> Array:
@@ -285,7 +304,7 @@ class Controller:
             self._filter.fail(estimate)
             raise
         u = self._filter.commit(estimate, plan)
-        if learnt := self._supervisor.observe(reading, estimate, plan):
+        if learnt := self._supervisor.observe(reading, estimate.vector, plan):
             self._take_over(learnt)
         return u
 

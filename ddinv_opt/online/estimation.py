@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,25 @@ from ..problem.design import Design
 from .lagged import checked_sample
 from .sensors import Reading
 from .watch import start_for
+
+
+@dataclass(slots=True)
+class Estimate:
+    """The memory of a sample with its reading in, and what its prediction had `expected`.
+
+    `room` is the state of the loop's `Room`, which the request moves on.
+    """
+
+    vector: Array
+    reading: Reading
+    expected: Array
+    room: Array | None
+
+    @property
+    def error(self) -> Array:
+        """The reading less its prediction, with zero for an output that is missing."""
+        error = self.reading.y - self.expected
+        return error if self.reading.missing is None else np.nan_to_num(error)
 
 
 class Estimation:
@@ -61,13 +82,13 @@ class Estimation:
             vector = memory.advanced(vector)
         return vector, memory.expected(vector)
 
-    def update(self, vector: Array, expected: Array, reading: Reading) -> Array:
+    def update(self, vector: Array, expected: Array, reading: Reading) -> Estimate:
         """Return the memory with a reading in. The prediction stands in for a missing output."""
         memory, progress, y = self._memory, self._from, reading.y
         assert progress is not None
         if self._feedthrough and progress.fresh:
             np.copyto(vector[memory.last_y], y, where=np.isfinite(y))
-            return vector
+            return Estimate(vector, reading, y, progress.room)
         if self._gaps is not None:
             unit = self._model.scaling.y_unit
             change, error, self._doubt = self._gaps.update(progress.doubt, (y - expected) / unit)
@@ -76,22 +97,24 @@ class Estimation:
         elif reading.missing is not None:
             y = np.where(reading.missing, expected, y)
         vector[memory.y] = y
-        return memory.advanced(vector) if self._feedthrough else vector
+        vector = memory.advanced(vector) if self._feedthrough else vector
+        return Estimate(vector, reading, expected, progress.room)
 
-    def commit(self, vector: Array, plan: Plan) -> Array:
+    def commit(self, estimate: Estimate, plan: Plan) -> Array:
         """End the step with a plan, and return its first input."""
         progress = self.progress = self._from
         assert progress is not None
+        vector, progress.room = estimate.vector, estimate.room
         vector[self._memory.u] = u = plan.u[0].copy()
         progress.vector, progress.fresh = vector, False
         progress.ahead, progress.doubt = plan._inputs, self._doubt
         return u
 
-    def fail(self, vector: Array) -> None:
+    def fail(self, estimate: Estimate) -> None:
         """End the step without an input."""
         self.progress = self._from
         assert self.progress is not None
-        self.progress.failed = vector
+        self.progress.failed = estimate.vector
 
     def _after_failure(
         self, progress: Progress, failed: Array, y: Array, applied: Array | None
@@ -99,8 +122,8 @@ class Estimation:
         """Tell a second try at the sample that failed from the sample after it."""
         memory = self._memory
         slot = memory.last_y if self._feedthrough else memory.y
-        again = Progress(progress.vector, progress.fresh, progress.ahead, doubt=progress.doubt)
-        onward = Progress(failed.copy(), False, progress.ahead, doubt=progress.doubt)
+        again = replace(progress, failed=None)
+        onward = replace(again, vector=failed.copy(), fresh=False)
         onward.vector[memory.u] = failed[memory.last_u]
         if applied is not None:
             same = np.array_equal(applied, failed[memory.last_u]) and (y == failed[slot]).all()

@@ -40,8 +40,13 @@ def require_same_plant(old: Design, new: Design) -> None:
     require_sample_time(new.dt, old.dt, "The new tracker")
 
 
-def require_stable(model: Model) -> None:
-    if model.plant.grows:
+def require_open_loop(design: Design) -> None:
+    if design.tightened:
+        raise DataError(
+            "A loop takes the room for its confidence from its measurements, which open_loop does "
+            "not give. Leave one of them out, or plan with feedforward."
+        )
+    if design.model.plant.grows:
         raise DataError(
             "The plant is unstable, so without feedback it would run away. Leave out open_loop, "
             "and measure it."

@@ -36,7 +36,7 @@ class _Block:
     """The state is what the next step needs of the memory, less its value at the start.
 
     It holds no flag and no constant, so that the block is smooth there and can be linearised.
-    With a fallback, the last plan follows.
+    With a fallback the last plan follows, and with output limits the state of their room.
     """
 
     def __init__(self, parts: Parts) -> None:
@@ -44,12 +44,16 @@ class _Block:
         index = np.arange(memory.size)
         self._kept = np.append(index[memory.history][1:], index[memory.estimate])
         self._ahead = parts.core.samples * parts.core.design.model.m * parts.falls_back
-        ahead = parts.progress.ahead
-        self.origin = self._pack(start, start[memory.last_u] if ahead is None else ahead)
+        ahead, tightened = parts.progress.ahead, parts.core.design.tightened
+        self._room = parts.setup.room.shape if tightened else (0, 0)
+        self.origin = self._pack(
+            start, start[memory.last_u] if ahead is None else ahead, parts.progress.room
+        )
         self._answers: dict[bytes, Progress] = {}
 
-    def _pack(self, vector: Array, ahead: Any) -> Array:
-        return np.append(vector[self._kept], np.resize(ahead, self._ahead))
+    def _pack(self, vector: Array, ahead: Any, room: Array | None) -> Array:
+        room = np.zeros(self._room) if room is None else np.resize(room, self._room)
+        return np.concatenate([vector[self._kept], np.resize(ahead, self._ahead), room], None)
 
     def _step(self, x: Array, signals: Array) -> Progress:
         parts, state = self._parts, self.origin + x
@@ -57,12 +61,15 @@ class _Block:
             np.array(signals, float), np.arange(1, 3) * parts.core.design.model.p
         )
         vector = np.eye(1, parts.memory.size)[0]
-        vector[self._kept], ahead = np.split(state, [len(self._kept)])
+        vector[self._kept], ahead, room = np.split(
+            state, len(self._kept) + np.array([0, self._ahead])
+        )
         if parts.feedthrough:
             y = vector[parts.memory.last_y]
         key = np.concatenate([state, y, reference, known]).tobytes()
         if key not in self._answers:
             start = Progress(vector, True, ahead if len(ahead) else None)
+            start.room = room.reshape(self._room)
             after = parts.step_from(start, y, reference, known=known if len(known) else None)
             self._answers = {**dict(list(self._answers.items())[-REMEMBERED:]), key: after}
         return self._answers[key]
@@ -73,7 +80,7 @@ class _Block:
         if self._parts.feedthrough:
             y = signals[: memory.y.stop - memory.y.start]
             vector[memory.y] = np.where(np.isfinite(y), y, memory.expected(vector))
-        return self._pack(memory.advanced(vector), progress.ahead) - self.origin
+        return self._pack(memory.advanced(vector), progress.ahead, progress.room) - self.origin
 
     def output(self, _time: float, x: Array, signals: Array, _parameters: object) -> Array:
         chosen = self._parts.core.design.chosen

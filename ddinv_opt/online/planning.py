@@ -2,45 +2,85 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
 from ..arrays import Array, hold
-from ..errors import InfeasibleError, SolverError
+from ..errors import DdinvError, InfeasibleError, SolverError, warn
 from ..planning.braking import braking
-from ..planning.plan import Plan
+from ..planning.plan import Plan, as_fallback
 from ..planning.planner import Planner
 from ..planning.request import Request
 from ..problem.actuators import breaks, mend
 from ..problem.bounds import Bounds, box_of
+from .setup import Setup
 
 # Takes the plan that the loop would follow, and returns the first input that is wanted instead.
 Probe = Callable[[Plan], Array]
 
 
 class LoopPlanner:
-    """Solves each request with `core`. `plan` is the latest result, or None after an error."""
+    """Solves each request. `plan` is the latest result, or None after an error.
 
-    def __init__(self, core: Planner, raises: bool) -> None:
-        self.core, self.raises = core, raises
+    Unless it is `quiet`, it warns when it has fallen back for a whole horizon.
+    """
+
+    def __init__(self, setup: Setup, raises: bool, quiet: bool) -> None:
+        self.raises, self._quiet, self._fallen = raises, quiet, 0
         self.plan: Plan | None = None
+        self.adopt(setup)
+
+    def adopt(self, setup: Setup) -> None:
+        self._setup, self._core = setup, setup.core
 
     def solve(self, request: Request, ahead: Array | None, probe: Probe | None) -> Plan:
         """Return the checked plan. A fallback goes on with the inputs `ahead` of the last one."""
-        previous, self.plan, core = self.plan, None, self.core
+        previous, self.plan, core = self.plan, None, self._core
         try:
             plan = core.plan(request, self.raises, previous)
             if probe is not None:
                 request.parts["probe"] = np.tile(probe(plan), (core.samples, 1))
                 plan = core.plan(request, self.raises, plan)
-        except (InfeasibleError, SolverError):
-            if self.raises and probe is None:
-                raise
-            core = core.for_request(request)
-            plan = fallback(core, core.layout.pack(request.parts), ahead, request.bounds)
+            self._fallen = 0
+        except (InfeasibleError, SolverError) as error:
+            plan = self._instead(request, previous, ahead, error, self.raises and probe is None)
         self.plan = plan
         return plan
+
+    def _instead(
+        self,
+        request: Request,
+        previous: Plan | None,
+        ahead: Array | None,
+        error: DdinvError,
+        raises: bool,
+    ) -> Plan:
+        """Return the plan to follow where the problem as it was posed has none."""
+        plan = None
+        if (softened := self._setup.softened) is not None:
+            with contextlib.suppress(InfeasibleError, SolverError):
+                plan = softened.plan(request, False, previous)
+        if plan is not None and not plan.violations:
+            # Only the room from the limits could not be kept.
+            self._fallen = 0
+            return plan
+        if raises:
+            raise error
+        self._fallen += 1
+        if self._fallen == self._core.design.shown and not self._quiet:
+            following = (
+                "holds its last input" if plan is None else "lets the output limits give way"
+            )
+            warn(
+                f"The loop has fallen back for a whole horizon, and {following}. The last solve "
+                f"said: {error}"
+            )
+        if plan is not None:
+            return as_fallback(plan)
+        core = self._core.for_request(request)
+        return fallback(core, core.layout.pack(request.parts), ahead, request.bounds)
 
 
 def fallback(core: Planner, parameters: Array, ahead: Array | None, bounds: Bounds | None) -> Plan:

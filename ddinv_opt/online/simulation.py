@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_count, as_trajectory, frozen
 from ..errors import DataError
 from ..planning.plan import traces
-from ..problem.bounds import ARGUMENTS, Bounds, Pair
+from ..problem.bounds import ARGUMENTS, Bounds, Pair, sets_of
+from ..problem.check import ITERATED
 from ..problem.design import Design
 from .controller import Controller, parts_of
 from .parts import Portable
@@ -52,6 +53,8 @@ class Run:
     _past: tuple[Array, Array] = field()
     _bounds: Bounds | None = None
     health: Array = field(kw_only=True)
+    _true: Array | None = field(kw_only=True, default=None)
+    _room: Array | None = field(kw_only=True, default=None)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw outputs against the reference and inputs against their limits.
@@ -72,11 +75,29 @@ def draw_run(run: Run, times: Array | None = None, live: bool = False) -> Figure
 
     values = {"u": run.u, "y": run.y, "u_past": run._past[0], "y_past": run._past[1]}
     outputs, inputs = traces(run._design, values, ("measured", "applied"), run._bounds)
-    title = "Simulated closed loop"
+    if run._room is not None:
+        outputs = replace(outputs, room=np.tile(run._room, 2))
+    title = "Simulated closed loop" if run._true is not None else "Closed loop"
     shaded = {str(state): run.health == state for state in np.unique(run.health) if state != "ok"}
     return tracking_figure(
         title, outputs, run.reference, inputs, run._design.dt, times, live, shaded=shaded
     )
+
+
+def excesses(run: Run) -> dict[str, tuple[float, float]]:
+    """Return, for each limit on the outputs, the share of the samples beyond it and the most.
+
+    A simulated run is judged on its outputs without the sensors' noise.
+    """
+    y, found = run.y if run._true is None else run._true, {}
+    for limit in run._design.limits_on("y"):
+        values = limit.signal.table({"y": y, "y_past": run._past[1]})
+        for rows in sets_of(limit, run._bounds, slice(len(y))):
+            excess = rows.excess(values)
+            for row in np.flatnonzero(np.isfinite(excess).any(axis=0)):
+                beyond = excess[:, row] > ITERATED * rows.lengths[row]
+                found[rows.names[row]] = (float(beyond.mean()), float(np.nanmax(excess[:, row])))
+    return found
 
 
 def simulate(
@@ -140,6 +161,7 @@ def simulate(
 
     u, y, seconds = np.empty((rows, model.m)), np.empty_like(wanted), np.empty(rows)
     status, health, reach, worker = [], [], parts.core.samples, parts.controller
+    room = np.zeros_like(y) if design.options.confidence and isinstance(own, Controller) else None
     last = start[parts.memory.last_y]
     # A slow sensor reports as often as it did in the log.
     every = np.round(1 / np.array(model.measured)) if model.measured else None
@@ -156,6 +178,8 @@ def simulate(
         seconds[k] = time.perf_counter() - begun
         status.append(str((worker if isinstance(worker, Portable) else worker.plan).status))
         health.append(str(worker.health))
+        if room is not None:
+            room[k] = parts.setup.room.kept(parts_of(worker).progress.room)
         if parts.feedthrough:
             last = y[k] = rig.output(u[k] + loads[k]) + errors[k]
         rig.advance(u[k] + loads[k])
@@ -163,7 +187,17 @@ def simulate(
     statuses, past = frozen(np.array(status)), model.split(start[parts.memory.history])
     u, y, wanted, seconds = map(frozen, (u, y, wanted, seconds))
     return Run(
-        u, y, wanted, statuses, seconds, design, past, bounds, health=frozen(np.array(health))
+        u,
+        y,
+        wanted,
+        statuses,
+        seconds,
+        design,
+        past,
+        bounds,
+        health=frozen(np.array(health)),
+        _true=y - errors,
+        _room=room,
     )
 
 

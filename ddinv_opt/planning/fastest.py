@@ -37,6 +37,7 @@ def fastest_move(
     y_past: ArrayLike | None = None,
     *,
     tolerance: ArrayLike,
+    confidence: float | None = None,
     **sets: Any,
 ) -> Plan:
     """Plan the shortest move to `target` that then stays within `tolerance` of it.
@@ -53,6 +54,8 @@ def fastest_move(
         They end just before the first planned sample. Left out, the plant is at rest.
     input_set, rate_set, acceleration_set, jerk_set, output_set, output_rate_set : optional
         As for `Tracker`. All are hard.
+    confidence : float, optional
+        As for `Tracker`: the move keeps room from `output_set`, and from its tolerance.
 
     Raises
     ------
@@ -61,6 +64,7 @@ def fastest_move(
     """
     for name in set(sets) - set(SETS):
         raise DataError(f"fastest_move takes no {name}. Its limits are {', '.join(SETS)}.")
+    sets |= {} if confidence is None else {"confidence": confidence}
     move = _Move(behavior, target, (u_past, y_past), tolerance, sets)
     plan, late = _search(move, move.estimate(), -1)
     # The band depends on the move, so the room for it is set again for the move that is found.
@@ -157,6 +161,7 @@ class _Move:
         """Return an input that holds the target, as a cycle of one sample."""
         ends = (self._target - self.tolerance, self._target + self.tolerance)
         options: dict[str, Any] = {"output_bounds": ends, "rate_weight": 1, **self._sets}
+        options.pop("confidence", None)
         try:
             task = FeedforwardTask.of(
                 behaviors, self._target, periodic=True, soft_outputs=False, **options
@@ -215,7 +220,7 @@ class _Move:
                 plan = self._planned(reference, False, emphasis=emphasis, **bounds)
             except InfeasibleError:
                 return None
-        return plan if holds_throughout(plan) else None
+        return plan if holds_throughout(plan) and not plan.violations else None
 
     def improved(self, arrival: int) -> Plan | None:
         """As `attempt`, once a later plan is in hand. A solver's failure must not lose that one."""

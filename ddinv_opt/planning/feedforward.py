@@ -48,6 +48,7 @@ def feedforward(
     periodic: bool = False,
     output_rate_set: Box | Polytope | None = None,
     input_price: ArrayLike | None = None,
+    confidence: float | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -108,6 +109,7 @@ def feedforward(
         emphasis=emphasis,
         periodic=periodic,
         input_price=input_price,
+        confidence=confidence,
     )
     plan = task.plan()
     task.warn_if_far(plan)

@@ -15,7 +15,7 @@ from ..arrays import Array, frozen
 from ..errors import InfeasibleError, SolverError
 from ..problem.actuators import mend
 from ..problem.bounds import INPUT, RATE, Bounds, box_of
-from ..problem.check import ITERATED, SOLVED, Findings, Signals, check, signals_for
+from ..problem.check import ITERATED, SOLVED, Findings, Signals, binding, check, signals_for
 from ..problem.design import Design
 from ..problem.emphasis import where_it_counts
 from ..problem.terms import Cost
@@ -38,7 +38,7 @@ class Status(StrEnum):
     SOFTENED = "softened"
     """A soft limit could not hold, and gave way. `Plan.violations` names it."""
     FALLBACK = "fallback"
-    """The solve failed, and a controller is following its last good plan."""
+    """The solve failed. A controller follows a softened plan, or else its last good one."""
     UNFINISHED = "unfinished"
     """Within every limit, but the search for a nonlinear plan is short of convergence."""
 
@@ -94,8 +94,18 @@ class Plan:
         """The largest excess of each limit that does not hold, in the user's units.
 
         The names are those of the sets without `_set`, and "extra" for `extra_constraints`.
+        "confidence" is the room that a plan was to keep from an output limit, and could not.
         """
         return dict(self._findings.violations)
+
+    @property
+    def binding(self) -> dict[str, tuple[str, ...]]:
+        """For each limit that the plan reaches, the names of the channels on which it does.
+
+        The limits are named as in `violations`. Any room that is kept from a limit counts as part
+        of it.
+        """
+        return binding(self._maker.design, self._maker.signals(self), self._bounds)
 
     @property
     def u_tail(self) -> Array:
@@ -165,7 +175,8 @@ class Plan:
         extra = maker.extras.price(u, self._each, self._settings) if maker.extras else 0.0
         if len(price := self._parameters[maker.layout.price].reshape(-1, model.m)):
             paid = min(maker.design.held, len(u))
-            extra += float(np.vdot(price[:paid], u[:paid]))
+            unit = self._parameters[maker.layout.parts["price_unit"]].sum() or 1.0
+            extra += float(unit * np.vdot(price[:paid], u[:paid]))
         return sum(cost.value(own) for cost in maker.stated for own in each) / len(each) + extra
 
     @property
@@ -214,6 +225,9 @@ def draw_plan(plan: Plan, times: Array | None = None, live: bool = False) -> Fig
     bounds = plan._bounds if plan.arrival is None else plan._bounds and plan._bounds.on_outputs()
     outputs, inputs = traces(design, signals_of(plan), ("predicted", "planned"), bounds)
     outputs = replace(outputs, margin=plan.y_margin, errors=True, tolerance=plan._tolerance)
+    if design.options.confidence:
+        room = plan._maker.layout.rows(plan._parameters, "room")
+        outputs = replace(outputs, room=room[: len(plan.y)])
     title = "Planned input and predicted output" + ", over one period" * design.periodic
     reference = where_it_counts(plan.reference, design.emphasis)
     return tracking_figure(title, outputs, reference, inputs, design.dt, times, live, plan.arrival)
@@ -326,9 +340,9 @@ class Finisher:
             name: self.layout.rows(plan._parameters, name) for name in self.design.limit_targets
         }
 
-    def check(self, plan: Plan, padding: bool = False) -> Findings:
-        """Hold a plan against its limits, over the `padding` after it too if asked."""
-        design, search = self.design, plan._search
+    def signals(self, plan: Plan, padding: bool = False) -> Signals:
+        """Return what the limits of a plan act on, over the `padding` after it too if asked."""
+        design = self.design
         u, y = plan._inputs.reshape(-1, self._m), plan._each
         if not padding:
             u = u[: design.shown]
@@ -336,7 +350,11 @@ class Finisher:
             y = self.spread.y
         u_past, y_past = design.model.split(plan._history)
         y_past = y_past[None] if self.spread is None else self.spread.y_past
-        signals = signals_for(design, u, u_past, y, y_past, self.targets(plan))
+        return signals_for(design, u, u_past, y, y_past, self.targets(plan))
+
+    def check(self, plan: Plan, padding: bool = False) -> Findings:
+        """Hold a plan against its limits, over the `padding` after it too if asked."""
+        design, search, signals = self.design, plan._search, self.signals(plan, padding)
         tolerance = ITERATED if search is not None and search.iterated else SOLVED
         return check(design, signals, plan._bounds, self.extras, plan._settings, tolerance)
 
@@ -390,6 +408,20 @@ def own_margins(plan: Plan) -> Array:
 def arriving(plan: Plan, row: int, tolerance: Array) -> Plan:
     """Return a new plan as that of a move which arrives within a tolerance at this row."""
     plan.__dict__.update(arrival=row, _tolerance=tolerance)
+    return plan
+
+
+def as_fallback(plan: Plan) -> Plan:
+    """Return a new plan as one that stands in for the plan that was asked for."""
+    plan.__dict__.update(_fell_back=True, status=Status.FALLBACK)
+    return plan
+
+
+def short_of_room(plan: Plan, missing: float) -> Plan:
+    """Return a new plan as one that is so much nearer to an output limit than it should be."""
+    found = plan._findings
+    violations = found.violations | {"confidence": missing}
+    plan.__dict__.update(_findings=Findings(violations, found.hard), status=Status.SOFTENED)
     return plan
 
 

@@ -27,7 +27,7 @@ from .sequential import Sequential, Trajectory, for_passes
 from .unrecoverable import Unrecoverable
 
 # The parts of a request that need a term of their own, and the flag of `Design` that adds it.
-OPTIONAL = {"input_price": "priced", "probe": "probed"}
+OPTIONAL = {"input_price": "priced", "probe": "probed", "room": "tightened"}
 
 
 class Planner:
@@ -64,6 +64,7 @@ class Planner:
             None,
         )
         self._variants: dict[tuple[str, ...], Planner] = {}
+        self._lacking = {name: flag for name, flag in OPTIONAL.items() if not getattr(design, flag)}
         self._lock = threading.RLock()
 
     def _compiled(self, design: Design) -> tuple[Engine, Unrecoverable | None]:
@@ -98,11 +99,11 @@ class Planner:
     def for_request(self, request: Request) -> Planner:
         """Return the planner that has a term for each part of a request.
 
-        One that takes a price or a probe is compiled at its first use.
+        One with a term that this one lacks is compiled at its first use.
         """
-        if OPTIONAL.keys().isdisjoint(request.parts):
+        if self._lacking.keys().isdisjoint(request.parts):
             return self
-        flags = tuple(flag for name, flag in OPTIONAL.items() if name in request.parts)
+        flags = tuple(flag for name, flag in self._lacking.items() if name in request.parts)
         with self._lock:
             if flags not in self._variants:
                 changes: dict[str, Any] = dict.fromkeys(flags, True)
@@ -224,7 +225,7 @@ def _short(design: Design, samples: int) -> Planner:
         model=replace(design.model, periods=()),
         emphasis=None,
         terminal_cost=None,
-        leeway=None,
+        tightened=False,
         priced=False,
         probed=False,
     )

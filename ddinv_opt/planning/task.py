@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..qp.engine import SOLVERS
 from ..tuning.evidence import usual_recipe
 from ..tuning.suppression import suppressed, tradeoff_for
 from ..tuning.terminal import SETTLE_RANGE, cut_short, holdable, settling_samples
+from .confidence import with_confidence
 from .fleet import Member, Spread, checked_fleet
 from .plan import Finisher, Plan
 from .planner import Planner, guard_for
@@ -188,9 +190,14 @@ class FeedforwardTask:
             return self.plan_on(self.banded())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         planner = Planner(design, self.extras, solver, once=True)
-        return planner.solve(planner.layout.pack(self._parts(self.history)), bounds=self.bounds)
 
-    def _parts(self, history: Array) -> dict[str, Array]:
+        def solve(room: Array | None) -> Plan:
+            parameters = planner.layout.pack(self._parts(self.history, room))
+            return planner.solve(parameters, bounds=self.bounds)
+
+        return with_confidence(design, solve)
+
+    def _parts(self, history: Array, room: Array | None) -> dict[str, Array]:
         """Return the parts of the parameters, for a plan after this history."""
         return {
             "history": history,
@@ -198,7 +205,7 @@ class FeedforwardTask:
             "input_reference": self.input_reference,
             "known": self.known,
             "input_price": self.input_price,
-        }
+        } | ({} if room is None else {"room": room})
 
     def banded(self) -> Banded:
         """Return the scaled signals of the long form of the problem."""
@@ -225,7 +232,15 @@ class FeedforwardTask:
 
     def plan_on(self, banded: Banded, design: Design | None = None, band: Any = None) -> Plan:
         """Solve the long form, under another `design` if given. `band` is that of `Finisher`."""
+        return with_confidence(self.design, partial(self._planned, banded, design, band))
+
+    def _planned(
+        self, banded: Banded, design: Design | None, band: Any, room: Array | None
+    ) -> Plan:
         model, scaling = self.design.model, self.design.model.scaling
+        if room is not None:
+            scaled = {"room": room / np.tile(scaling.y_unit, 2)}
+            banded = replace(banded, targets=banded.targets | scaled)
         finish = Finisher(self.design, self.extras, band)
         posed = replace(design or self.design, opened=self.bounds.used() if self.bounds else None)
         apart = len(self.members) > 1 or posed.periodic or banded.lenient
@@ -246,7 +261,10 @@ class FeedforwardTask:
             if posed.periodic:
                 last = np.arange(-model.past, 0) % len(u)
                 history = model.history(u[last], y[last])
-            parameters, answer = finish.layout.pack(self._parts(history)), (u.ravel(), y.ravel)
+            parameters, answer = (
+                finish.layout.pack(self._parts(history, room)),
+                (u.ravel(), y.ravel),
+            )
             # A plan keeps what the search says of itself, and not a second copy of its signals.
             search = replace(solved, u=u[:0], rows=[], y=y[:0])
             plan = finish(parameters, answer, solved.iterations, self.bounds, search=search)
@@ -257,7 +275,7 @@ class FeedforwardTask:
         if apart or (guard := guard_for(posed, self.extras)) is None:
             return solve()
         return guard.guarding(
-            solve, finish.layout.pack(self._parts(self.history)), finish, self.bounds
+            solve, finish.layout.pack(self._parts(self.history, room)), finish, self.bounds
         )
 
     def warn_if_far(self, plan: Plan) -> None:

@@ -19,6 +19,7 @@ from ..qp.engine import SOLVERS
 from ..solvers.outcomes import Budget
 from ..tuning.suppression import for_loops
 from ..tuning.terminal import with_terminal
+from .confidence import with_confidence
 from .plan import Plan
 from .planner import Planner
 from .request import read_request
@@ -54,6 +55,10 @@ class Tracker:
     solver : {"osqp", "daqp", "clarabel"}
     soft_outputs : bool
         Whether `output_set` gives way when it cannot hold. False raises `InfeasibleError`.
+    confidence : float, optional
+        From 0.5 to below 1: the share of samples on which each limit on the level of a true output
+        is to hold. The plan keeps that much room from `output_set` and `output_bounds`. Without it,
+        those limit the expected output.
     output_priority : one number per output, optional
         Where soft limits exclude each other, those on the outputs with the higher number hold.
     known_inputs : names or positions
@@ -102,6 +107,7 @@ class Tracker:
         acceleration_set: Box | Polytope | None = None,
         output_priority: ArrayLike | None = None,
         output_rate_set: Box | Polytope | None = None,
+        confidence: float | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
         options = Options(
@@ -119,6 +125,7 @@ class Tracker:
             soft_outputs=soft_outputs,
             output_priority=output_priority,
             constrain_tail=constrain_tail,
+            confidence=confidence,
         )
         budget = Budget(
             None if max_iterations is None else as_count(max_iterations, "max_iterations", 1),
@@ -210,7 +217,12 @@ class Tracker:
         )
         parts = request.parts
         parts["history"] = design.model.start_of(u_past, y_past, parts["reference"][0])
-        plan = self._core.plan(request)
+
+        def solve(room: Array | None) -> Plan:
+            parts["room"] = room  # type: ignore[assignment]
+            return self._core.plan(request)
+
+        plan = with_confidence(design, solve) if design.tightened else self._core.plan(request)
         if self._is_local:
             record_of(self._behavior).warn_of_extrapolation(plan.u, plan.y, "The plan")
         return plan

@@ -19,7 +19,8 @@ class Traces:
 
     `lower` and `upper` have a row per sample too. `labels` says what each
     channel's line is, and `margin` is the half-width of a band around it. With `errors`, each
-    channel also gets a panel of its error, with any `tolerance`.
+    channel also gets a panel of its error, with any `tolerance`. `room` is kept from the upper
+    limits, and then from the lower ones.
     """
 
     names: Sequence[str]
@@ -30,6 +31,7 @@ class Traces:
     margin: Array | None = None
     errors: bool = False
     tolerance: Array | None = None
+    room: Array | None = None
 
 
 def tracking_figure(
@@ -147,9 +149,14 @@ def _limits(ax: Any, x: Array, traces: Traces, channel: int) -> None:
     """Draw a channel's bounds, except those so far away that they would flatten the signal."""
     low, high = ax.get_ylim()
     reach, label = 3 * (high - low), "limit"
-    for bounds in (traces.lower, traces.upper):
+    for side, bounds in enumerate((traces.upper, traces.lower)):
         bound = bounds[:, channel]
         near = (low - reach <= bound) & (bound <= high + reach)
         if near.any():
             ax.step(x, np.where(near, bound, np.nan), ":", where="post", color=RED, label=label)
+            if traces.room is not None:
+                room = traces.room[:, side * len(traces.names) + channel] * (2 * side - 1)
+                ends = np.where(near, [bound, bound + room], np.nan)
+                shown = "_" if label == "_" else "room for confidence"
+                ax.fill_between(x, *ends, step="post", color=RED, alpha=0.15, lw=0, label=shown)
             label = "_"

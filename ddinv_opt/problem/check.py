@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from .bounds import Bounds, sets_of
 from .design import Design
+from .inequalities import Inequalities
 from .terms import Limit
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 SOLVED, ITERATED = 1e-7, 1e-5
 # A limit on a difference can itself be far below a spread. It holds to this share of its size.
 OF_BOUND = 1e-3
+# A limit binds on a signal that is within this many logged spreads of it.
+REACHED = 1e-4
 # The digits that a signal keeps beside its own size.
 ROUND_OFF = 1e-13
 
@@ -110,7 +114,34 @@ def scaled_excess(
     if by_priority and limit.penalty is not None:
         shares = shares * limit.penalty / limit.penalty.min()
     parts = [
-        rows.excess(values) * shares[: len(rows.A)]
-        for rows in sets_of(limit, bounds, slice(values.shape[-2]))
+        excess * shares[: len(rows.A)]
+        for rows, excess in _beyond_room(limit, values, signals, bounds)
     ]
     return np.concatenate(parts, axis=-1)
+
+
+def binding(design: Design, signals: Signals, bounds: Bounds | None) -> dict[str, tuple[str, ...]]:
+    """Return, for each limit that a trajectory reaches or passes, the channels on which it does."""
+    found = {}
+    for limit in design.limits:
+        names = limit.set.channels.names
+        on = np.zeros(len(names), bool)
+        for rows, excess in _beyond_room(limit, limited(limit, signals), signals, bounds):
+            near = REACHED * rows.lengths
+            if limit.signal.order:
+                near = np.minimum(near, OF_BOUND * np.abs(rows.b) + SOLVED * rows.lengths)
+            reached = (excess > -near).reshape(-1, len(rows.A)).any(axis=0)
+            on |= rows.A[reached].any(axis=0)
+        if on.any():
+            found[limit.name] = tuple(names[j] for j in np.flatnonzero(on).tolist())
+    return found
+
+
+def _beyond_room(
+    limit: Limit, values: Array, signals: Signals, bounds: Bounds | None
+) -> Iterator[tuple[Inequalities, Array]]:
+    """Yield each of a limit's sets, and by how much the values pass it once it is tightened."""
+    samples = values.shape[-2]
+    for rows in sets_of(limit, bounds, slice(samples)):
+        taken = np.atleast_2d(limit.room_taken(signals, rows))[:samples]
+        yield rows, rows.excess(values) + taken

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +56,7 @@ class Options:
     soft_outputs: bool = True
     output_priority: ArrayLike | None = None
     constrain_tail: bool = True
+    confidence: float | None = None
 
 
 def terms_of(design: Design) -> list[Cost | Price | Equality | Limit]:
@@ -109,12 +111,12 @@ class Design:
     The first `shown` samples reach the user. `suppression` adds to the rate weight, and `emphasis`
     multiplies each squared error. With `starts`, the chosen inputs change at those samples only.
     The `terminal_cost` F adds |F [x, u] - goal|^2 at the end, where `terminal_constraint @ x` must
-    have stopped. Each sample keeps `backoff` further from the limits than the one before, and
-    the outputs may pass theirs by a scaled `leeway` per sample. A `cautious` plan pays the
+    have stopped. Each sample keeps `backoff` further from the limits than the one before. A
+    `tightened` plan is given the room to keep from its output limits. A `cautious` plan pays the
     expected cost of the fit's error. `opened` has the `Limit.open` of each kind of bounds, and
-    `more` has further signals with their weights. A `periodic` plan is its own past, and a
-    `priced` one is given a price on its inputs. A `probed` one is given its first input, as far as
-    the limits allow. With a `free_start`, no input comes before the plan, so its first move is not
+    `more` has further signals with their weights. A `periodic` plan is its own past, and a `priced`
+    one is given a price on its inputs. A `probed` one is given its first input, as far as the
+    limits allow. With a `free_start`, no input comes before the plan, so its first move is not
     suppressed.
     """
 
@@ -135,7 +137,7 @@ class Design:
     terminal_cost: Array | None = None
     terminal_constraint: Array | None = None
     backoff: float = 0.0
-    leeway: Array | None = None
+    tightened: bool = False
     cautious: bool = False
     periodic: bool = False
     priced: bool = False
@@ -212,9 +214,9 @@ class Design:
             factors = np.max((rows.A != 0) * _priority_factors(self.options, self.model.p), axis=1)
             penalty = SLACK_PENALTY * (1 + self.steady_samples) * factors
         sides = None if kind is None or self.opened is None else self.opened[kind]
-        leeway = self.leeway if signal.source == "y" and not signal.order else None
+        tightened = self.tightened and kind == OUTPUT
         reach = self.held if signal.source == "u" else self.samples
-        return Limit(name, signal, rows, samples, reach, kind, sides, penalty, leeway)
+        return Limit(name, signal, rows, samples, reach, kind, sides, penalty, tightened)
 
     def over(self, samples: int) -> Design:
         """Return the design for a plan of so many samples, all of them shown."""
@@ -258,6 +260,16 @@ class Design:
         return any(limit.penalty is not None and len(limit.rows) for limit in self.limits)
 
     @property
+    def has_price_alone(self) -> bool:
+        """Whether any price stands beside no weight of the user's, and so is brought to size 1."""
+        return not self.weights.size and bool(self.suppression.any())
+
+    @property
+    def deviations(self) -> float:
+        """The standard deviations of room that the `confidence` asks for, or else 0."""
+        return NormalDist().inv_cdf(self.options.confidence or 0.5)
+
+    @property
     def rate_weight(self) -> Array:
         """The weight on each chosen input's moves, with the suppression, in the user's units."""
         scaled = np.diag(self.weights.rate + self.suppression) / self.model.scaling.u_unit**2
@@ -286,11 +298,14 @@ class Design:
         """Return those of the scaled `targets` that a limit can subtract from its signal."""
         scaling = self.model.scaling
         restore = {"reference": scaling.restore_y, "input_reference": scaling.restore_u}
+        restore["room"] = lambda room: room * np.tile(scaling.y_unit, 2)
         return {name: restore[name](targets[name]) for name in self.limit_targets}
 
     @cached_property
     def limit_targets(self) -> set[str]:
-        return {limit.signal.target for limit in self.limits if limit.signal.target}
+        """The names of the values that the limits need beside u and y."""
+        named = {limit.signal.target for limit in self.limits if limit.signal.target}
+        return named | {"room"} if self.tightened else named
 
     def input_reference(
         self, value: ArrayLike | None, rows: int, name: str = "input_reference"
@@ -348,6 +363,21 @@ def _counts(term: Cost | Price | Equality | Limit) -> bool:
     return bool(matrix.any()) and (term.samples is None or len(term.samples) > 0)
 
 
+def _checked_confidence(value: float, model: Model) -> float:
+    share = as_floats(value, "confidence")
+    if share.ndim or not 0.5 <= share < 1:
+        raise DataError(
+            f"confidence is {value!r}. It is the share of samples on which each output limit is "
+            "to hold: give a number from 0.5 to below 1."
+        )
+    if model.masked:
+        raise DataError(
+            "confidence needs the fit's error, and feedback kept this log from showing it. Log "
+            "again with a signal added to the input or to the set point."
+        )
+    return float(share)
+
+
 def make_design(behavior: Behavior, given: Options) -> Design:
     """Check the options against a behavior."""
     model = model_of(behavior)
@@ -363,6 +393,8 @@ def make_design(behavior: Behavior, given: Options) -> Design:
     if given.output_priority is not None:
         priority = as_sample(given.output_priority, "output_priority", model.p)
         given = replace(given, output_priority=priority)
+    if given.confidence is not None:
+        given = replace(given, confidence=_checked_confidence(given.confidence, model))
     design = Design(
         replace(given, known_inputs=tuple(known.tolist())),
         model,
@@ -374,6 +406,7 @@ def make_design(behavior: Behavior, given: Options) -> Design:
         inputs,
         outputs,
         behavior.dt,
+        tightened=given.confidence is not None,
     )
     if design.depth <= model.past:
         return design

@@ -120,8 +120,8 @@ class Limit:
 
     `kind` is its place among a call's bounds, if it takes any, and the `open` sides of the box get
     their values from those. With a `penalty` per row, it may give way, at that price for its slack.
-    Each channel may pass it for free by a `leeway` per sample. It holds for the first `reach`
-    samples, of which `samples` are those that need a row.
+    A `tightened` one keeps the value called "room" away from its set. It holds for the first
+    `reach` samples, of which `samples` are those that need a row.
     """
 
     name: str
@@ -132,10 +132,19 @@ class Limit:
     kind: int | None = None
     open: Array | None = None
     penalty: Array | None = None
-    leeway: Array | None = None
+    tightened: bool = False
 
     @cached_property
     def rows(self) -> Array:
         """The rows of the set that the problem has."""
         finite = np.flatnonzero(np.isfinite(self.set.b))
         return finite if self.open is None else np.union1d(finite, np.flatnonzero(self.open))
+
+    def room_taken(self, values: Mapping[str, Array], rows: Inequalities) -> Array | float:
+        """Return by how much the room tightens each of some rows, at each sample."""
+        return values["room"] @ by_side(rows.A).T if self.tightened else 0.0
+
+
+def by_side(A: Array) -> Array:
+    """Return the map from a room above and below each channel to the room on each row of A."""
+    return np.hstack([np.maximum(A, 0.0), np.maximum(-A, 0.0)])

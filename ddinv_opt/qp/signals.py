@@ -45,7 +45,9 @@ class Layout:
     """Where each part is in the flat parameters of a plan, which are in the user's units.
 
     The correction and the goal are scaled. The vector may stop short, and is zero from there, or
-    go on with the values of the user's own parameters.
+    go on with the values of the user's own parameters. The room has a column for each output's
+    upper limit, and then for each lower one. A price unit that is not zero says by what the user's
+    price was divided.
     """
 
     def __init__(self, design: Design) -> None:
@@ -58,7 +60,9 @@ class Layout:
             "input_reference": samples * model.m,
             "known": samples * len(design.known),
             "input_price": samples * model.m * design.priced,
+            "price_unit": int(design.priced),
             "probe": samples * model.m * design.probed,
+            "room": samples * 2 * model.p * design.tightened,
         }
         ends = pairwise([0, *accumulate(sizes.values())])
         self.parts = {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}
@@ -116,6 +120,8 @@ class Layout:
             "u_past": scaling.scale_u(model.split(parameters[self.history])[0]),
             "input_price": parameters[self.price].reshape(-1, model.m) * scaling.u_unit,
             "probe": scaling.scale_u(parameters[self.parts["probe"]].reshape(-1, model.m)),
+            "room": parameters[self.parts["room"]].reshape(-1, 2 * model.p)
+            / np.tile(scaling.y_unit, 2),
         }
 
     def prediction(self, parameters: Array) -> Prediction:
@@ -157,6 +163,7 @@ class Layout:
             "reference": scaled(self.reference, scaling.y_center, scaling.y_unit),
             "input_price": scaled(self.price, 0 * scaling.u_unit, 1 / scaling.u_unit),
             "probe": scaled(self.parts["probe"], scaling.u_center, scaling.u_unit),
+            "room": scaled(self.parts["room"], 0 * scaling.y_unit, scaling.y_unit),
             "correction": every[self.correction],
             "goal": every[self.goal],
             "input_reference": scaled(self.wanted, scaling.u_center, scaling.u_unit),

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..arrays import root
 from ..problem.design import Design
-from ..problem.terms import Limit, Signal
+from ..problem.terms import Limit, Signal, by_side
 from ..samplewise import each
 from ..solvers.expressions import Statement, times
 
@@ -47,8 +47,8 @@ def state_problem(
         )
         excess = first
         excess -= (b[rows] - design.backoff * samples[:, None]).ravel()
-        if limit.leeway is not None:
-            excess -= (limit.leeway[samples] @ np.abs(A[rows]).T).ravel()
+        if limit.tightened:
+            excess = excess + each(by_side(A[rows]), values["room"], samples)
         if len(taken):
             excess -= _from_bounds(design, limit) @ values["bounds"]
         if soft and limit.penalty is not None:

@@ -23,7 +23,7 @@ from ..model.plant import Need
 from ..problem.design import Design
 from ..qp.law import Law, Regulator
 from .suppression import for_steps, room
-from .terminal import HARDLY, QUICK, SLOW_SHARE, with_terminal_cost
+from .terminal import QUICK, SLOW_SHARE, with_terminal_cost
 from .tradeoff import StepTask
 
 # The margins wanted: factors on the gain, and a share of the dead time or else LEAST_DELAY samples.
@@ -35,6 +35,8 @@ LEAST_DELAY = 1.6
 MOST_DOUBT = 0.3
 # The standard deviation of an idle input, as a share of its range.
 IDLE = 0.015
+# The same on an output limit, where each bit of spread costs room.
+RIDING_IDLE = 0.025
 # Bandwidths tried, fastest first. Exact data have no noise to set a limit, so they start lower.
 BANDWIDTH_STEP = 1.6
 BANDWIDTHS = 0.38 / BANDWIDTH_STEP ** np.arange(14)
@@ -78,12 +80,13 @@ def tune(
     bandwidth: float | None,
     fixed: bool,
     ends: bool = True,
+    idle: float = IDLE,
 ) -> Tuning:
     """Choose what the caller has not.
 
     A `fixed` problem cannot take other costs, and only one that `ends` can take a terminal cost.
+    `idle` is the unrest that the inputs may have.
     """
-    design = design if fixed else with_leeway(design)
     model, regulator = design.model, Regulator(design)
     ladder = [design.suppression]
     # With an input weight, the user has stated a cost. Only integral action may need more.
@@ -108,7 +111,7 @@ def tune(
     if len(ladder) == 1 and not recovers and (bandwidth is not None or not offset_free):
         return regulated(ladder[0])
     search = _Ladder(
-        design, [cache(partial(regulated, own)) for own in ladder], offset_free, feedthrough
+        design, [cache(partial(regulated, own)) for own in ladder], offset_free, feedthrough, idle
     )
     fastest = EXACT_BANDWIDTH if model.exact else np.inf
     # The margins here are those with every sample measured. A slow sensor adds its own delay.
@@ -137,9 +140,10 @@ class _Ladder:
         ladder: list[Callable[[], Tuning]],
         offset_free: bool,
         feedthrough: bool,
+        idle: float,
     ) -> None:
         self._ladder, self._offset_free, self._feedthrough = ladder, offset_free, feedthrough
-        self._demands = demands = _Demands(design)
+        self._wanted = demands = Requirements(design, idle)
         # A slow estimate would let loads through.
         self._slowest = min(SLOW_SHARE / (demands.rise + design.model.delay), QUICK)
         self._observers: dict[tuple[float | None, ...], Observer] = {}
@@ -148,19 +152,17 @@ class _Ladder:
 
     def _attempt(self, tuning: Tuning, step: int) -> tuple[float, float]:
         if (key := (tuning.bandwidth, tuning.recovery)) not in self._observers:
-            self._observers[key] = Observer(
-                self._demands.spectrum, tuning.memory(self._feedthrough)
-            )
+            self._observers[key] = Observer(self._wanted.spectrum, tuning.memory(self._feedthrough))
         loop = self._observers[key].loop(tuning.law, tuning.steady)
-        risk, unrest = (max(value, 1.0) for value in self._demands.of(loop))
+        risk, unrest = (max(value, 1.0) for value in self._wanted.of(loop))
         regret = RISK_REGRET * np.log(risk) + UNREST_REGRET * np.log(unrest)
         regret += SHORTFALL_REGRET * (risk * unrest > 1) + STEP_REGRET * step
-        self.tried.append((regret + np.log(self._demands.harm(loop)) * self._offset_free, tuning))
+        self.tried.append((regret + np.log(self._wanted.harm(loop)) * self._offset_free, tuning))
         return risk, unrest
 
     def run(self, name: str, speeds: Sequence[float | None]) -> None:
         """Try these values of a `Tuning`'s speed of this name."""
-        demands, calm, done = self._demands, False, False
+        demands, calm, done = self._wanted, False, False
         for step, regulated in enumerate(self._ladder):
             tuning = regulated()
             if done and tuning.law.radius**demands.rise > 1 / np.e:
@@ -179,25 +181,6 @@ class _Ladder:
             done = for_margins and (self.safe or not demands.attainable)
             if done and calm:
                 return
-
-
-def with_leeway(design: Design) -> Design:
-    """Return the design whose soft output limits leave room for noise in their first samples.
-
-    Noise moves the prediction across a limit that the plant rides on. Where the inputs hardly have
-    an effect yet, and a calm move of three deviations could not undo one noise level, the outputs
-    may pass their limits by four.
-    """
-    dyn = design.model.nominal
-    if design.model.exact or not design.softens or radius(dyn.A) > GROWING:
-        return design
-    steps = np.abs(np.cumsum(dyn.markov(design.samples), axis=0))[:, :, design.chosen] @ room(
-        design
-    )
-    steps, noise = np.maximum.accumulate(steps), np.sqrt(np.diag(dyn.noise))
-    return replace(
-        design, leeway=4 * noise * (steps < np.minimum(HARDLY * steps[-1], noise / (3 * IDLE)))
-    )
 
 
 def checked_periods(given: ArrayLike) -> tuple[float, ...]:
@@ -233,8 +216,11 @@ def with_periods(design: Design, periods: tuple[float, ...]) -> Design:
     return replace(design, model=replace(model, periods=periods))
 
 
-class _Demands:
-    def __init__(self, design: Design) -> None:
+class Requirements:
+    """Measures a loop against the margins and the calm that are wanted of it."""
+
+    def __init__(self, design: Design, idle: float) -> None:
+        self._idle = idle
         model, self._chosen, self._room = design.model, design.chosen, room(design)
         self.spectrum = Spectrum(model, 1)
         self.rise = StepTask(model, design.weights, design.chosen, self._room).rise
@@ -265,5 +251,5 @@ class _Demands:
         risk += min(np.sqrt(np.sum(doubt**2, axis=1) / max(doubt.shape[1], 1)).max(), MOST_DOUBT)
         power = np.einsum("wij,jk,wik->wi", loop.noise, self._noise, loop.noise.conj()).real
         variance = np.diff(loop.omega) @ (power[1:] + power[:-1]) / (2 * np.pi)
-        unrest = np.max(np.sqrt(variance[self._chosen]) / self._room) / IDLE
+        unrest = np.max(np.sqrt(variance[self._chosen]) / self._room) / self._idle
         return float(risk if loop.radius < 1 else 100 * risk), float(unrest)

@@ -65,7 +65,11 @@ def thinnest_margins(
     tuning: Tuning, memory: Memory, tangents: Sequence[Model], feedthrough: bool
 ) -> Margins:
     """Return the margins that a loop has at all of its log's stable points."""
-    found = [margins_on(own, tuning, memory, feedthrough) for own in tangents]
+    return thinnest([margins_on(own, tuning, memory, feedthrough) for own in tangents])
+
+
+def thinnest(found: Sequence[Margins]) -> Margins:
+    """Return the margins that several loops all have."""
     low, high = (
         pick([own.gain[k] for own in found], default=none)
         for k, (pick, none) in enumerate(((max, 0.0), (min, np.inf)))

@@ -24,6 +24,9 @@ void name_init(name_state *state)
     memset(state, 0, sizeof *state);
     copy(state->memory, exportedMemory, NAME_MEMORY);
     copy(state->ahead, exportedAhead, PLANNED * NAME_SAMPLES * CHOSEN);
+#if !LAW
+    copy(state->room, exportedRoom, EXPORTEDROOM);
+#endif
     state->fresh = FRESH, state->planned = PLANNED, state->unstarted = UNSTARTED;
 }
 
@@ -41,6 +44,7 @@ name_status name_step(name_state *state, const name_inputs *in, name_real *u)
     name_bounds bounds[SETS] = {{0, 0, 0}};
     real before[Before], error[NAME_OUTPUTS];
     name_status status;
+    const int fresh = state->fresh;
     int good;
 
     if (UNSTARTED && state->unstarted) takeOver(state, in);
@@ -51,10 +55,16 @@ name_status name_step(name_state *state, const name_inputs *in, name_real *u)
         if (!areGood(bounds + kind, kind)) good = 0, bounds[kind].lower = bounds[kind].upper = 0;
     recentInputs(state->memory, before);
     state->iterations = state->unstarted = 0;
+#if !LAW
+    advanceRoom(state->room, error, TIGHTENED || hasAny(bounds + Output));
+#endif
     status = choose(state, in, bounds, before, good);
+    /* Where hard output limits cannot hold, the softened plan is the safest fallback. */
+    if (!SOFTENS && status == NAME_SOFTENED) status = NAME_INFEASIBLE;
     state->planned = 1, state->solved = (int)status;
     deliver(state, in, bounds + Level, u);
     if (NAME_OPEN_LOOP) return status;
+    if (fresh) memset(error, 0, sizeof error);
     watchHealth(state, in, error);
     for (int j = 0; j < NAME_OUTPUTS; j++)
         if (state->missing[j] && status <= NAME_SOFTENED) status = NAME_MISSING;

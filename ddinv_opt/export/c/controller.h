@@ -1,7 +1,8 @@
 typedef enum {
     NAME_OPTIMAL,  /* The optimum, within every limit. */
     NAME_SOFTENED, /* The optimum, but the output limits had to give way. */
-    /* With the next three, the input is the next of the last plan, or else is held. */
+    /* With the next three, the input is the next of the last plan, or else is held. But where only
+     * hard output limits fail, it is that of the softened plan. */
     NAME_INFEASIBLE,   /* The hard limits conflict. */
     NAME_UNFINISHED,   /* Cut short, and the next step goes on. Any better plan so far is used. */
     NAME_BAD_ARGUMENT, /* Crossed bounds, or a NaN or an absurd value in anything but y. */
@@ -63,6 +64,7 @@ typedef struct {
     /* The rest is private. */
     name_real memory[NAME_MEMORY], ahead[NAME_SAMPLES * (NAME_INPUTS - NAME_KNOWN)];
     name_real origin[NAME_MOST_VARIABLES], offset[NAME_SIGNALS], limit[2 * NAME_ROWS];
+    name_real room[(2 * NAME_FADING + 5) * NAME_OUTPUTS];
     int solved; /* The status of the last solve, whether or not an output was missing. */
     int unstarted, lenient, fresh, planned, rowsSet, guesses, guess[NAME_MOST_VARIABLES];
     name_watch watch;

@@ -1,16 +1,5 @@
 /* ---- The step of a linear plant, and what it makes of a solve that is cut short. ---- */
 
-/* Says whether the solver's outputs pass their limits by part of the leeway for noise. */
-static int usesLeeway(const Solver *s)
-{
-    for (int row = FIRSTOUTPUT; row < s->rows && row < FIRSTOUTPUT + LEEWAYS; row++) {
-        real value = rowTimes(&tracking.rows, row, s->work->signals);
-        real spare = leeway[row - FIRSTOUTPUT] - PASSED;
-        if (value > s->limit[2 * row] - spare || -value > s->limit[2 * row + 1] - spare) return 1;
-    }
-    return 0;
-}
-
 /* Solves for the plan. On success it leaves its inputs in `ahead`, and if it is cut short, those
  * that it has got to in `tried`. */
 static name_status plan(name_state *state, const name_inputs *in, const name_bounds *bounds,
@@ -25,9 +14,7 @@ static name_status plan(name_state *state, const name_inputs *in, const name_bou
     if (!mayHold(bounds)) return NAME_INFEASIBLE;
     outcome = solveRows(state, &tracking, bounds, 0, s);
     if (REDUCED && (s->count || outputs)) status = NAME_APPROXIMATE;
-    for (int c = s->soft; c < 2 * s->rows; c++)
-        if (work->role[c] == Giving && work->slack[c - s->soft] > LOOSE) status = NAME_SOFTENED;
-    if (outcome == Solved && usesLeeway(s)) status = NAME_SOFTENED;
+    if (outcome == Solved && passesOutputs(state, work->signals, s->rows)) status = NAME_SOFTENED;
     keepGuess(state, s, outcome == Solved || state->lenient, 1);
     if (outcome == Infeasible) return NAME_INFEASIBLE;
     spread(work->signals, outcome == Solved ? state->ahead : tried);

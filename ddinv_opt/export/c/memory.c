@@ -24,7 +24,7 @@ static int remember(name_state *state, const name_inputs *in, real *error)
     if (!state->fresh && !NAME_FEEDTHROUGH) advance(memory);
     expect(memory, error);
     takeOutputs(NAME_OPEN_LOOP ? 0 : in->y, error, y, state->missing);
-    for (int j = 0; j < NAME_OUTPUTS; j++) error[j] = state->fresh ? 0 : y[j] - error[j];
+    for (int j = 0; j < NAME_OUTPUTS; j++) error[j] = NAME_FEEDTHROUGH && state->fresh ? 0 : y[j] - error[j];
     if (NAME_FEEDTHROUGH && state->fresh) {
         for (int j = 0; j < NAME_OUTPUTS; j++)
             if (!state->missing[j]) memory[LastY + j] = y[j];

@@ -17,6 +17,7 @@ static int takeSignals(name_state *state, const name_inputs *in, const real *las
 {
     name_search *search = &state->search;
     const real *end = state->planned ? state->ahead + (LENGTH - 1) * CHOSEN : last;
+    const real rate = priceRate(in);
     real *given = search->aim;
 
     if (!in->reference || (NAME_KNOWN && !in->known)) return 0;
@@ -30,7 +31,7 @@ static int takeSignals(name_state *state, const name_inputs *in, const real *las
         for (int j = 0; in->input_price && k < HELD && j < CHOSEN; j++) {
             const real price = rowAt(in->input_price, in->input_price_rows, CHOSEN, k)[j];
             real *sum = search->price + moveOf[k] * CHOSEN + j;
-            if (!believable(*sum += PRICERATE * unit[chosen[j]] * price)) return 0;
+            if (!believable(*sum += rate * unit[chosen[j]] * price)) return 0;
         }
     }
     multiply(&toTargets, given, search->targets);
@@ -151,7 +152,7 @@ static name_status searchPlan(name_state *state, const name_bounds *bounds)
     Merit merit;
     Solver s = solverFor(&problem, &state->work, state->origin, state->offset, state->limit, rows, 0);
 
-    setRows(state->limit, bounds, rows, 0);
+    setRows(state, bounds, rows, 0);
     merit = meritOf(state, search->path, follow(search, search->path), rows);
     for (int pass = 0; pass < PASSES && !converged && spent < NAME_SOLVER_OPERATIONS; pass++) {
         if (pass >= WARMPASSES && search->running && (SOFTENS || merit.excess <= PASSED)) break;
@@ -164,15 +165,17 @@ static name_status searchPlan(name_state *state, const name_bounds *bounds)
         if (outcome == Infeasible) break;
         spread(state->work.signals, u);
         if (outcome != Solved) mendAll(state, bounds, u);
-        setRows(state->limit, bounds, rows, 0);
+        setRows(state, bounds, rows, 0);
         predict(search, u);
         converged = takeStep(state, &merit, &weight, !pass && outcome == Solved && (JUMPS || merit.outside), rows);
         if (outcome != Solved) break;
     }
     keepGuess(state, &s, outcome == Solved || state->lenient, 1);
-    if (outcome == Infeasible || (!SOFTENS && merit.excess > PASSED)) return NAME_INFEASIBLE;
+    if (outcome == Infeasible) return NAME_INFEASIBLE;
     if (outcome != Solved || merit.outside) return NAME_UNFINISHED;
-    return merit.excess > PASSED ? NAME_SOFTENED : converged ? NAME_OPTIMAL : NAME_APPROXIMATE;
+    signalsOf(state->memory, search->path, search->pull);
+    if (passesOutputs(state, search->pull, rows)) return NAME_SOFTENED;
+    return converged ? NAME_OPTIMAL : NAME_APPROXIMATE;
 }
 
 /* Leaves the input of this step at the start of `ahead`, within its limits. */

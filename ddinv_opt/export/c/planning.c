@@ -1,8 +1,9 @@
 /* ---- One solve of the plan, with hard limits first and soft ones after. ---- */
 
 /* Sets the limits of the first `rows` rows. Each sample keeps `backoff` further from them. */
-static void setRows(real *limit, const name_bounds *bounds, int rows, real backoff)
+static void setRows(name_state *state, const name_bounds *bounds, int rows, real backoff)
 {
+    real *limit = state->limit;
     const real *end = limit + 2 * rows;
     for (int kind = Level, i = 0; limit < end; kind++, i++)
         for (int k; (k = limitedAt[i]) < NAME_SAMPLES; i++) {
@@ -11,8 +12,20 @@ static void setRows(real *limit, const name_bounds *bounds, int rows, real backo
                 tighten(limit, bounds + Level, Level, later);
             for (int c = 0; c < 2 * rowsOf(kind); c++) *limit++ -= backoff * (real)k;
         }
-    limit -= 2 * (rows - FIRSTOUTPUT) * (rows > FIRSTOUTPUT);
-    for (int c = 0; limit < end && c < 2 * LEEWAYS; c++) limit[c] += leeway[c / 2];
+    if (rows > FIRSTOUTPUT) addRoom(state->room, state->limit, -1);
+}
+
+/* Says whether signals pass the caller's own limits on the outputs. It takes the room off those. */
+static int passesOutputs(name_state *state, const real *signals, int rows)
+{
+    int passes = 0;
+
+    if (rows > FIRSTOUTPUT) addRoom(state->room, state->limit, 1);
+    for (int row = FIRSTOUTPUT; row < rows; row++) {
+        const real value = rowTimes(&tracking.rows, row, signals);
+        passes |= value > state->limit[2 * row] + 2 * PASSED || -value > state->limit[2 * row + 1] + 2 * PASSED;
+    }
+    return passes;
 }
 
 /* Says whether the rate bounds let the inputs stand still wherever a block holds them. */
@@ -75,15 +88,15 @@ static int solveRows(name_state *state, const Problem *problem, const name_bound
                      long spent, Solver *s)
 {
     const int rows = rowsInUse(bounds), outputs = LIMITSOUTPUTS || hasAny(bounds + Output);
-    const int soft = SOFT && outputs, budget = NAME_MAX_ITERATIONS - state->iterations;
+    const int soft = outputs, budget = NAME_MAX_ITERATIONS - state->iterations;
     const int bounded = hasAny(bounds + Level) || hasAny(bounds + Rate) || hasAny(bounds + Output);
     int outcome = Infeasible;
     name_work *work = &state->work;
 
     *s = solverFor(problem, work, state->origin, state->offset, state->limit, rows,
                    outputs ? NAME_SIGNALS : (int)InputSignals);
-    if (bounded || state->rowsSet != rows) setRows(state->limit, bounds, rows, BACKOFF);
-    state->rowsSet = bounded ? 0 : rows;
+    if (bounded || state->rowsSet != rows) setRows(state, bounds, rows, BACKOFF);
+    state->rowsSet = bounded || (NAME_FADING && outputs) ? 0 : rows;
     s->count = work->kept, work->spent = 0;
     /* The hard problem leaves half for the soft one, which alone goes on after a cut. */
     s->budget = budget - soft * (budget / 2);
@@ -92,10 +105,9 @@ static int solveRows(name_state *state, const Problem *problem, const name_bound
     s->budget += soft * (budget / 2), s->deadline = NAME_SOLVER_OPERATIONS - spent;
     if (outcome != Solved && (soft || BACKOFF > 0 || outcome == Unfinished)) {
         /* The lenient problem: no backing off, and soft outputs. */
-        setRows(state->limit, bounds, rows, 0);
+        setRows(state, bounds, rows, 0);
         state->rowsSet = 0;
         if (soft) s->soft = 2 * FIRSTOUTPUT;
-        else for (int c = 2 * FIRSTOUTPUT; c < 2 * rows; c++) state->limit[c] += LOOSE;
         if (outcome == Unfinished) {
             /* It goes on from where the hard one was cut short, or afresh after a stall. */
             state->guesses = s->count = s->stalled ? 0 : s->count;

@@ -13,19 +13,21 @@ static void addChanges(real *to, int used, int height, const real *table, int k,
 /* Adds the pull of a price on the inputs. Returns 0 unless it is believable. */
 static int addPrice(real *origin, const name_inputs *in)
 {
+    const real rate = priceRate(in);
+
     for (int i = 0; in->input_price && i < MOVES; i++)
         for (int j = 0; j < CHOSEN; j++) {
             const int *start = tracking.starts + Before + i * CHOSEN + j;
             real pull = 0;
             for (int k = moveAt[i]; k < moveAt[i + 1] && k < HELD; k++)
                 pull -= rowAt(in->input_price, in->input_price_rows, CHOSEN, k)[j];
-            if (!believable(pull *= PRICERATE * unit[chosen[j]])) return 0;
+            if (!believable(pull *= rate * unit[chosen[j]])) return 0;
             addByFours(origin, pull, tracking.gains + start[0], start[1] - start[0]);
         }
     /* The inputs that a reduced plan leaves out still pull on those that it has. */
     for (int i = 0; in->input_price && i < LATER * CHOSEN; i++) {
         const real *row = rowAt(in->input_price, in->input_price_rows, CHOSEN, LENGTH + i / CHOSEN);
-        const real pull = -row[i % CHOSEN] * PRICERATE * unit[chosen[i % CHOSEN]];
+        const real pull = -row[i % CHOSEN] * rate * unit[chosen[i % CHOSEN]];
         if (!believable(pull)) return 0;
         addTo(origin, pull, laterGains + i * VARIABLES, VARIABLES);
     }

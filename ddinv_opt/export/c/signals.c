@@ -100,3 +100,16 @@ static int takeRow(const name_inputs *in, int k, real *row)
     }
     return good;
 }
+
+/* Returns the factor on the caller's price. One with no weight beside it is brought to size 1. */
+static real priceRate(const name_inputs *in)
+{
+    real most = 0;
+
+    for (int k = 0; PRICEALONE && in->input_price && k < rowsUsed(in->input_price_rows); k++)
+        for (int j = 0; j < CHOSEN; j++) {
+            const real size = magnitude(in->input_price[k * CHOSEN + j]) * unit[chosen[j]];
+            most = size > most ? size : most;
+        }
+    return most > 0 ? PRICERATE / most : PRICERATE;
+}
