@@ -1,25 +1,20 @@
-"""Learning the plant again inside a running loop: make it safe, probe, learn, and hand over."""
+"""One episode of adapting inside a running loop: make it safe, probe, and have it learnt again."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..arrays import Array, mean_of_measured
-from ..behavior.behavior import Behavior, behavior_of, record_of
-from ..behavior.record import Record
-from ..behavior.validation import Validation, validate
-from ..errors import DdinvError, silenced
+from ..arrays import Array
 from ..experiment import Experiment
 from ..model.dynamics import FADING, radius
 from ..planning.plan import Plan
-from ..planning.tracker import Tracker, relearnt
+from ..planning.tracker import remaker
 from ..tuning.suppression import room
 from ..tuning.tradeoff import StepTask
+from .background import Background
 from .health import Health
-from .rehearsal import rehearsed
-from .setup import Settings, Setup
+from .lessons import TRIES, Lesson, learnt_again
+from .setup import Setup
 
 # The probe moves the outputs by this many noise levels in a rise time, and the inputs by a share of
 # their range that is between these two. Each failed try doubles it, up to the last share.
@@ -31,9 +26,9 @@ FIRST_TRY, RISES, LATER = 120, 10, 1.5
 # A safe loop closes this share of the error in a rise time and a delay, by the old gain. That bears
 # a tenfold one.
 SAFE_SHARE = 0.08
-# A new behavior must have at most this share of the old one's error on unseen samples, and this
-# fit. After the last try, less will do.
-BETTER, GOOD_FIT, TRIES = 0.7, 90.0, 5
+# A probe's effect on an output stays below this share of the loop's recent error there, so that
+# learning never costs much more than doing nothing.
+OF_ERROR = 0.4
 
 
 class Relearning:
@@ -42,13 +37,26 @@ class Relearning:
     One that oscillates is replaced by a slow integrator, if its plant can stand without it.
     """
 
-    def __init__(self, setup: Setup, step: int) -> None:
+    def __init__(self, setup: Setup, step: int, error: Array, background: bool) -> None:
+        """`error` is the scaled RMS tracking error of each output before this `step`."""
+        self._setup, self._background = setup, background
+        self._running: Background | None = None
+        self._result: Lesson | None = None
         self._design = design = setup.core.design
         model, self._width = design.model, room(design)
         rise = StepTask(model, design.weights, design.chosen, self._width).rise
         steps = np.cumsum(model.nominal.markov(model.delay + 20 * rise), axis=0)[..., design.chosen]
         effect = np.abs(steps[model.delay + rise] / setup.symptoms.noise[:, None]).max(axis=0)
         self._size = np.clip(PROBE_NOISE / (effect + 1e-12), *np.outer(PROBE_SHARES, self._width))
+        weighted = np.sqrt(
+            np.diag(design.weights.output) if design.weights.output.any() else np.ones(model.p)
+        )
+        moves = np.linalg.norm(weighted[:, None] * steps[model.delay + rise], axis=0)
+        harmless = OF_ERROR * np.linalg.norm(weighted * error) / (moves * len(moves) ** 0.5 + 1e-12)
+        self._largest = np.clip(
+            harmless, PROBE_SHARES[0] / 4 * self._width, LARGEST_PROBE * self._width
+        )
+        self._size = np.minimum(self._size, self._largest)
         weigh = np.sqrt(np.diag(design.weights.output))
         self._gain = (
             SAFE_SHARE
@@ -62,7 +70,7 @@ class Relearning:
         # The reference less the latest measurement.
         self.error = np.zeros(model.p)
         self._centre: Array | None = None
-        self.began, self._tries, self._had_doubt = step, 0, bool(setup.doubt)
+        self.began, self._tries = step, 0
         self._waiting = max(FIRST_TRY, RISES * (rise + model.delay) * len(design.chosen))
 
     @property
@@ -92,56 +100,36 @@ class Relearning:
         return u
 
     def is_due(self, step: int) -> bool:
-        return step - self.began >= self._waiting
+        return step - self.began >= self._waiting and self._running is None
 
-    def attempt(
-        self, log: Experiment, tracker: Tracker, settings: Settings
-    ) -> tuple[Tracker, Setup | None] | None:
-        """Return the tracker to go on with, and its loop if it is new.
-
-        None asks for more samples.
-        """
+    def attempt(self, log: Experiment) -> None:
+        """Begin to learn from the probed samples. `lesson` says what came of it."""
         self._tries, self._waiting = self._tries + 1, int(LATER * self._waiting)
         # If this try fails, the plant may answer less than it did.
-        self._size = np.minimum(2 * self._size, LARGEST_PROBE * self._width)
-        old, last = tracker.behavior, self._tries >= TRIES
-        try:
-            with silenced():
-                new = Behavior(
-                    log,
-                    nonlinear=bool(old.terms),
-                    known_inputs=old.known_inputs,
-                    feedthrough=old.feedthrough,
-                )
-                record = record_of(new)
-                if record.verdict.reasons or (held := record.held) is None:
-                    return (tracker, None) if last else None
-                theirs = validate(record_of(old).model, [log], [len(log) - len(held.measured)])
-                if _unexplained(held) > BETTER * _unexplained(theirs):
-                    return (tracker, None) if last or np.nanmin(theirs.fit) > GOOD_FIT else None
-                if np.nanmin(held.fit) < GOOD_FIT and self._tries <= TRIES // 2:
-                    return None
-                fresh = relearnt(tracker, self._in_old_units(record))
-                setup = Setup.of(fresh, settings, rehearsed)
-        except DdinvError:
-            return (tracker, None) if last else None
-        if setup.tuning.law.radius >= 1 or (setup.doubt and not self._had_doubt):
-            return (tracker, None) if last else None
-        return fresh, setup
+        self._size = np.minimum(2 * self._size, self._largest)
+        setup, tracker = self._setup, self._setup.tracker
+        job = (
+            log,
+            tracker.behavior,
+            remaker(tracker),
+            setup.settings,
+            bool(setup.doubt),
+            self._tries,
+        )
+        if not self._background:
+            self._result = learnt_again(*job)
+        else:
+            # The user's own parameters must stay the very same objects, which only a thread can do.
+            extras = setup.core.extras
+            self._running = Background(learnt_again, job, apart=not (extras and extras.parameters))
 
-    def _in_old_units(self, record: Record) -> Behavior:
-        """A probe is small beside the range in which the loop works, and by which it is tuned."""
-        ratios = (self._design.model.scaling.u_unit / record.model.scaling.u_unit)[
-            self._design.chosen
-        ]
-        model = record.model.widened(max(float(np.exp(np.log(ratios).mean())), 1.0))
-        return behavior_of(Record(replace(record.saved, model=model)))
-
-
-def _unexplained(found: Validation) -> float:
-    """Return the RMS error over the outputs' spread, but for a constant, which a load explains."""
-    errors = found.measured - found.predicted
-    spread = mean_of_measured((found.measured - mean_of_measured(found.measured)) ** 2)
-    return float(
-        np.sqrt(np.nanmean(mean_of_measured((errors - mean_of_measured(errors)) ** 2) / spread))
-    )
+    def lesson(self) -> Lesson | None:
+        """Return the end of this episode, once there is one."""
+        if self._running is not None and self._running.is_done():
+            try:
+                self._result = self._running.result()
+            except RuntimeError as error:
+                self._result = Lesson(f"learning failed ({error})", final=True)
+            self._running = None
+        result, self._result = self._result, None
+        return result if result and (result.final or self._tries >= TRIES) else None

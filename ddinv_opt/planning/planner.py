@@ -112,6 +112,12 @@ class Planner:
             self._latest = self._variants[flags]
             return self._latest
 
+    def prepare(self, *parts: str) -> None:
+        """Compile the problem for requests with these parts now."""
+        latest = self._latest
+        self.for_request(Request(dict.fromkeys(parts, np.zeros(0)), None))
+        self._latest = latest
+
     def plan(self, request: Request, explain: bool = True, previous: Plan | None = None) -> Plan:
         """Return the plan for a request. The other arguments are those of `solve`."""
         planner = self.for_request(request)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -217,6 +219,7 @@ class Tracker:
         )
         parts = request.parts
         parts["history"] = design.model.start_of(u_past, y_past, parts["reference"][0])
+        parts["reference"] = design.model.shortest_way(parts["reference"], parts["history"])
 
         def solve(room: Array | None) -> Plan:
             parts["room"] = room  # type: ignore[assignment]
@@ -235,12 +238,19 @@ def compiled(tracker: Tracker) -> Planner:
     return tracker._core
 
 
-def relearnt(tracker: Tracker, behavior: Behavior) -> Tracker:
-    """Return a tracker with the same options for another behavior of the same plant."""
-    new, extras, horizon = Tracker.__new__(Tracker), tracker._core.extras, tracker.horizon
-    new._recipe = tracker._recipe
+def remaker(tracker: Tracker) -> Callable[[Behavior], Tracker]:
+    """Return what makes a tracker with the same options for another behavior of the same plant."""
+    extras, horizon = tracker._core.extras, tracker.horizon
+    return partial(_remade, tracker._recipe, extras, horizon, tracker.behavior.delay)
+
+
+def _remade(
+    recipe: Any, extras: Extras | None, horizon: int, delay: int, behavior: Behavior
+) -> Tracker:
+    new = Tracker.__new__(Tracker)
+    new._recipe = recipe
     if extras is not None:
         # The user's terms are stated for so many samples.
-        horizon += tracker.behavior.delay - behavior.delay
+        horizon += delay - behavior.delay
     new._compile(behavior, horizon, lambda design: extras and extras.rescaled(design))
     return new
