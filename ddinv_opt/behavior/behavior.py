@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..experiment import (
     known_positions,
     require_alike,
     sample_time,
+    with_signals,
 )
 from ..files.saved import load, saver
 from ..interop import python_control, signal_names
@@ -32,6 +33,7 @@ from ..model.bases import Basis, public_basis
 from ..model.dynamics import reached
 from ..model.model import Model, require_in_scale
 from ..model.plant import Need
+from ..model.wrapping import checked_wraps, nearest_turn, unwrapped
 from .record import Record, spell_outliers
 from .report import Report, make_report
 from .validation import Validation, validate
@@ -68,6 +70,9 @@ class Behavior:
     batch : bool
         Whether every experiment starts from the same state, at its row 0. Plans and loops then
         begin there, and take no past.
+    wraps : {output's name: period}, optional
+        Outputs that wrap around, such as an angle with the period 360. The log, pasts and readings
+        are unwrapped, and a plan or a loop goes to its reference by the shorter way.
     """
 
     def __init__(
@@ -83,6 +88,7 @@ class Behavior:
         nonlinear: bool = False,
         known_inputs: Iterable[int | str] | int | str = (),
         batch: bool = False,
+        wraps: Mapping[str, float] | None = None,
     ) -> None:
         experiments = as_experiments(data)
         require_choice(method, "method", tuple(METHODS))
@@ -105,7 +111,11 @@ class Behavior:
         resampled = any(map(is_resampled, experiments))
         known = tuple(known_positions(known_inputs, experiments[0].input_names).tolist())
         flags = (_flag(offset), _flag(feedthrough))
-        choices = Choices(past, method, *flags, delay, resampled, known, bool(batch))
+        periods = checked_wraps(wraps, experiments[0].output_names)
+        choices = Choices(past, method, *flags, delay, resampled, known, bool(batch), periods)
+        if periods:
+            turn = np.nanmean(unwrapped(experiments[0].y, periods), axis=0)
+            experiments = tuple(_unwrapped(item, periods, turn) for item in experiments)
         self._adopt(
             Record.learn(experiments, choices, bool(nonlinear), progress or (lambda _: None))
         )
@@ -215,6 +225,12 @@ class Behavior:
         """Whether every run starts from the same state."""
         return self._record.saved.choices.batch
 
+    @property
+    def wraps(self) -> dict[str, float]:
+        """The period of each output that wraps around, by its name."""
+        pairs = zip(self.output_names, self._model.wraps, strict=False)
+        return {name: period for name, period in pairs if period}
+
     def basis(self, horizon: int) -> Basis:
         """Return U_p, Y_p, U_f and Y_f, the blocks in which a plan's g lives."""
         self._model.plant.require(Need.LINEAR, "basis")
@@ -288,7 +304,9 @@ class Behavior:
         """Predict an experiment from its inputs and first `past` samples, and score the result."""
         (checked,) = as_experiments([experiment], "experiment")
         require_alike(checked, self._experiments[0], self.dt, "experiment")
-        return validate(self._model, [checked])
+        return validate(
+            self._model, [_unwrapped(checked, self._model.wraps, self._model.scaling.y_center)]
+        )
 
     def report(self) -> Report:
         """Say what was learnt, and whether the log is good enough. Print the result."""
@@ -374,6 +392,14 @@ def checked_horizon(horizon: int, model: Model, name: str = "horizon") -> int:
             f"limit of {MAX_PLANNED}. Use a shorter one, or feedforward for a long plan."
         )
     return horizon
+
+
+def _unwrapped(log: Experiment, periods: tuple[float, ...], near: Array) -> Experiment:
+    """Return a log without its jumps, on the turn whose mean is nearest to some outputs."""
+    if not periods:
+        return log
+    mean = np.nanmean(y := unwrapped(log.y, periods), axis=0)
+    return with_signals(log, log.u, y + (nearest_turn(mean, periods, near) - mean))
 
 
 def _flag(value: bool | None) -> bool | None:

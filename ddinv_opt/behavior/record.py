@@ -30,12 +30,16 @@ MOST_NAMED = 5
 
 
 class Record:
-    """A model with the cleaned log behind it."""
+    """A model with the cleaned log behind it.
+
+    It is `rivalled` by the other fits of that log, unless it has been fitted to newer data since.
+    """
 
     def __init__(self, saved: Saved) -> None:
         self.saved = saved
         self.experiments, self.model = saved.experiments, saved.model
         self._linear: Model | None = None
+        self.rivalled = True
 
     @classmethod
     def learn(
@@ -73,7 +77,7 @@ class Record:
             Saved(
                 learnt.experiments,
                 choices,
-                learnt.model,
+                replace(learnt.model, wraps=choices.wraps),
                 learnt.outliers,
                 learnt.scores,
                 () if held is None else (held.measured, held.predicted, held.restart),

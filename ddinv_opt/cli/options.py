@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ import typer
 
 from ..arrays import Array
 from ..errors import DataError
+from ..files.names import matches
 from ..problem.sets import Box
 
 LEARNING, LIMITS, WEIGHTS = "Learning", "Limits", "Weights"
@@ -58,6 +59,17 @@ def numbers(text: str, flag: str, count: int) -> Array:
             "with a decimal point."
         )
     return parsed * np.ones(count)
+
+
+def named_numbers(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) -> dict[str, Array]:
+    """Return the numbers of each NAME=A,B under the channel's own name."""
+    found = {}
+    for pair in pairs or ():
+        name, _, text = pair.rpartition("=")
+        if len(places := matches(name.strip().strip('"'), names)) != 1:
+            raise DataError(f"{flag} is {pair!r}. Give NAME=VALUE, with a name from {list(names)}.")
+        found[names[places[0]]] = numbers(text, flag, text.count(",") + 1)
+    return found
 
 
 def box(lower: str | None, upper: str | None, prefix: str, count: int) -> Box:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -23,7 +23,7 @@ from ..files.saved import is_saved
 from ..files.table import Table
 from ..text import by_name
 from .console import working
-from .options import LEARNING, numbers, option, split_names
+from .options import LEARNING, named_numbers, numbers, option, split_names
 
 # A signal may pass the logged range by this share of it before that is worth a warning.
 RANGE_MARGIN = 0.05
@@ -36,6 +36,7 @@ NONLINEAR_HELP = "Keep nonlinear terms, where they predict better."
 KNOWN_HELP = "Inputs that are measured or forecast, not chosen."
 DT_HELP = "The sample time, for a LOG that is a table of a frequency response."
 BATCH_HELP = "Each log is one batch, from a common start."
+WRAPS_HELP = "An output that wraps around, such as yaw=360. Repeat it for more."
 POINT_HELP = "A steady state that you measured: a value for each input and output."
 METHOD_HELP = "auto (default), exact, causal or subspace."
 
@@ -67,6 +68,9 @@ class Source:
     nonlinear: Annotated[bool, option("--nonlinear", help=NONLINEAR_HELP, panel=LEARNING)] = False
     known_inputs: Annotated[str | None, option(help=KNOWN_HELP, value="A,B")] = None
     batch: Annotated[bool, option("--batch", help=BATCH_HELP, panel=LEARNING)] = False
+    wraps: Annotated[
+        list[str] | None, option(help=WRAPS_HELP, value="NAME=PERIOD", panel=LEARNING)
+    ] = None
     dt: Annotated[float | None, option(help=DT_HELP, value="DT", panel=LEARNING)] = None
     operating_point: Annotated[
         str | None, option(help=POINT_HELP, value="NAME=VALUE,...", panel=LEARNING)
@@ -160,7 +164,14 @@ class Source:
                 nonlinear=self.nonlinear,
                 known_inputs=known_names(self.known_inputs, data[0].input_names),
                 batch=self.batch,
+                wraps=self._periods(data[0].output_names),
             )
+
+    def _periods(self, outputs: Sequence[str]) -> dict[str, Any]:
+        given = named_numbers(self.wraps, "--wraps", outputs)
+        if given and self.resample is not None:
+            raise DataError("--resample would average across the jumps of --wraps. Leave one out.")
+        return {name: np.squeeze(period).tolist() for name, period in given.items()}
 
     def _saved(self) -> Behavior:
         path = self.logs[0]
@@ -174,6 +185,8 @@ class Source:
             raise DataError(
                 f"--nonlinear is given, but {path} was learnt without terms. Give its log."
             )
+        if self.wraps and self._periods(behavior.output_names) != behavior.wraps:
+            raise DataError(f"--wraps is given, but {path} has {behavior.wraps}. Give its log.")
         if self.batch and not behavior.batch:
             raise DataError(f"--batch is given, but {path} was not learnt from batches. Give them.")
         for flag, given, saved in (

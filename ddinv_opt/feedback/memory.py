@@ -70,6 +70,7 @@ class Memory(Slots):
                 )
                 for signal, name in ((u_past, "u_past"), (y_past, "y_past"))
             )
+            y = model.unwrapped_past(y)
         rows = min(len(u), len(y))
         signals = model.filled(np.hstack([u[-rows:], y[-rows:]]))
         scaled = model.scaling.scale(signals)

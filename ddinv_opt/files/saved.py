@@ -33,7 +33,7 @@ from ..model.shapes import RISE, SIZE
 from .guards import checked_file, damaged
 
 # A behavior is written in the oldest version that holds it, so that most releases open it.
-VERSION = 3
+VERSION = 4
 MARKER = "ddinv_opt_behavior"
 # Each array's shape, in states n, inputs m, outputs p, channels c and window entries w.
 _RELATION = {
@@ -107,6 +107,8 @@ def _batch_of(model: Model) -> tuple[int, tuple[float, ...]]:
 
 def _version(model: Model) -> int:
     narx = _narx_of(model)
+    if model.wraps:
+        return 4
     if (
         model.known
         or model.measured
@@ -140,6 +142,8 @@ def saver(saved: Saved) -> Writer:
     if version > 2:
         facts.update({name: getattr(model, name) for name in _NEWER})
         facts["batch"], facts["batch_start"] = _batch_of(model)
+    if version > 3:
+        facts["wraps"] = model.wraps
     if saved.response is not None:
         arrays["response_omega"], arrays["response"] = saved.response
     if saved.gaps is not None:
@@ -206,6 +210,7 @@ def _contents(arrays: dict[str, Array]) -> Saved:
         **{name: kind(facts[name]) for name, kind in _FACTS.items()},
         masked=bool(facts["hidden"]),
         **{name: kind(facts[name]) for name, kind in _NEWER.items() if arrays[MARKER] > 2},
+        wraps=tuple(map(float, facts["wraps"])) if arrays[MARKER] > 3 else (),
         kind=_kind(arrays, facts, m, p),
     )
     _require_consistent(model, arrays, facts)
@@ -226,7 +231,9 @@ def _contents(arrays: dict[str, Array]) -> Saved:
             raise ValueError("held is not finite")
         if held and not (held[2] is None or (type(held[2]) is int and held[2] > 0)):
             raise ValueError("restart is malformed")
-    choices = Choices(**facts["choices"], known=model.known, batch=bool(_batch_of(model)[0]))
+    choices = Choices(
+        **facts["choices"], known=model.known, batch=bool(_batch_of(model)[0]), wraps=model.wraps
+    )
     fit = tuple(map(float, facts["fit_as_given"])) if "fit_as_given" in facts else None
     if fit is not None and (len(fit) != p or not isinstance(facts["fit_as_given"], list)):
         raise ValueError("fit_as_given is malformed")
@@ -256,6 +263,7 @@ def _require_consistent(model: Model, arrays: dict[str, Array], facts: dict[str,
         "delay": max(model.delay, model.inherent_delay) <= 10 * MAX_PAST,
         "rank": 0 <= model.rank <= min(m, p),
         "known": set(model.known) < set(range(m)),
+        "wraps": len(model.wraps) in (0, p) and all(0 <= period < np.inf for period in model.wraps),
         "gaps": gaps is None
         or (
             gaps.shape == arrays["log_y"].shape

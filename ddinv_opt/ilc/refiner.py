@@ -14,6 +14,7 @@ from ..behavior.behavior import Behavior, behavior_of
 from ..errors import DataError, warn
 from ..experiment import Experiment, with_signals
 from ..model.model import require_in_scale
+from ..model.wrapping import unwrapped
 from ..planning.plan import Plan
 from ..planning.task import FeedforwardTask
 from ..problem.emphasis import tracking_rms, where_it_counts
@@ -214,7 +215,9 @@ class Refiner:
         signal = as_signal(value, name, len(unit), None)
         known = np.where(np.isnan(signal), 0.0, signal) if name == "y" else signal
         require_finite(known, name, "Run the trial again, or fill in the gap.")
-        rows = self._learner.rows
+        rows, wraps = self._learner.rows, self._design.model.wraps
+        if name == "y":
+            signal = unwrapped(signal, wraps, self.plan.y[0])
         if self._design.periodic and not len(signal) % rows:
             signal = mean_of_measured(signal.reshape(-1, rows, len(unit)))
         if len(signal) != rows:

@@ -45,7 +45,7 @@ class Choices:
     """What the caller has fixed. None leaves it to the data. `delay` is also a hint.
 
     The inputs of a `resampled` log moved between its samples. `known` has the positions of the
-    inputs that are measured and not chosen.
+    inputs that are measured and not chosen, and `wraps` any periods of the outputs.
     """
 
     past: int | None
@@ -56,6 +56,7 @@ class Choices:
     resampled: bool = False
     known: tuple[int, ...] = ()
     batch: bool = False
+    wraps: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from .gaps import smoothed
 from .linear import LinearPlant
 from .plant import Need, Plant
 from .scaling import Scaling
+from .wrapping import nearest_turn, unwrapped
 
 # Values this many spreads from the log leave no digits for the plant's response.
 TOO_LARGE = 1e15
@@ -38,7 +39,8 @@ class Model:
     `kind` makes the `plant` that predicts. Unless that is linear, `nominal` is only its mean
     linearisation, from which defaults come. A loop's model has the `periods` of the ripples on its
     inputs. The inputs at the positions `known` are measured and not chosen. If the log had gaps,
-    `measured` is the share of each output's samples that it had.
+    `measured` is the share of each output's samples that it had. If any output wraps,
+    `wraps` has the period of each, or 0.
     """
 
     nominal: Dynamics
@@ -65,6 +67,7 @@ class Model:
     periods: tuple[float, ...] = ()
     known: tuple[int, ...] = ()
     measured: tuple[float, ...] = ()
+    wraps: tuple[float, ...] = ()
 
     def keeping(self, rows: int) -> Model:
         """Return the model whose histories have `rows` rows. The `older` ones are in no window."""
@@ -160,6 +163,8 @@ class Model:
         """Check a caller's past, and return its last `past` rows as [1, u_past, y_past]."""
         if u_past is None and y_past is None:
             return self.rest
+        if self.wraps and y_past is not None:
+            y_past = self.unwrapped_past(as_signal(y_past, "y_past", self.p, None))
         if self._window_suffices and (quick := self._plain_history(u_past, y_past)) is not None:
             return quick
         self.plant.require(Need.ENDLESS, "A start from u_past and y_past")
@@ -178,6 +183,27 @@ class Model:
         self._recent(np.where(np.isnan(y), self.scaling.y_center, y), "y_past", self.scaling.y_unit)
         rows = min(len(u), len(y))
         return self.after(np.hstack([u[-rows:], y[-rows:]]))
+
+    def unwrapped_past(self, y: Array) -> Array:
+        """Return rows of outputs without their jumps. They end on the turn of the last reading.
+
+        A plant that does not integrate cannot leave its turn, so there they end on the log's.
+        """
+        if not self.wraps:
+            return y
+        rows = unwrapped(y[::-1], self.wraps)[::-1]
+        if self.plant.integrates:
+            return rows
+        last = np.nan_to_num(rows[-1])
+        return rows + (nearest_turn(last, self.wraps, self.scaling.y_center) - last)
+
+    def shortest_way(self, reference: Array, history: Array) -> Array:
+        """Return a reference that a plant with this history reaches without a needless turn."""
+        return (
+            unwrapped(reference, self.wraps, self.split(history)[1][-1])
+            if self.wraps
+            else reference
+        )
 
     @cached_property
     def _window_suffices(self) -> bool:

@@ -120,6 +120,7 @@ class _Move:
         self._target, self.tolerance = (
             _level(v, n, model.p) for v, n in ((target, "target"), (tolerance, "tolerance"))
         )
+        self._target = model.shortest_way(self._target[None], self._task.history)[0]
         if not (self.tolerance > 0).all():
             raise DataError(
                 f"tolerance is {tolerance!r}; give a positive distance from the target."

@@ -16,6 +16,7 @@ from ..behavior.record import Record
 from ..errors import DataError, warn
 from ..model.plant import Need
 from ..model.prediction import Prediction
+from ..model.wrapping import unwrapped
 from ..problem.bounds import Bounds, Pair
 from ..problem.design import Design, Options, make_design
 from ..problem.emphasis import checked_emphasis, evened
@@ -106,6 +107,7 @@ class FeedforwardTask:
             own.plant.require_within(len(wanted), "reference")
             if periodic or settle:
                 own.plant.require(Need.ENDLESS, "A plan with periodic or settle")
+        wanted = unwrapped(wanted, model.wraps)
         ends = any(own.plant.lacks(Need.ENDLESS) for own in models)
         settle = 0 if ends else settle
         if periodic:
@@ -133,6 +135,7 @@ class FeedforwardTask:
                 "(5 million). Plan it in parts, each from the end of the last, or use a Controller."
             )
         history, shown = model.start_of(u_past, y_past, wanted[0]), len(wanted) + design.tail
+        wanted = wanted if periodic else model.shortest_way(wanted, history)
         records = map(record_of, behaviors)
         members = tuple(
             Member(own, own.model.start_of(u_past, y_past, wanted[0])) for own in records
