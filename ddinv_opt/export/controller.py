@@ -23,6 +23,7 @@ from .health import add_health
 from .nonlinear import add_nonlinear, blocked
 from .plant import add_limits, channel_tables, rows_of, sorted_limits, split_past
 from .room import add_room
+from .sensors import add_sensors
 from .tables import Precision, Tables
 from .tracking import add_tracking
 
@@ -58,6 +59,7 @@ def controller_tables(parts: Parts, precision: Precision, form: Form) -> Tables:
         _add_filter(tables, parts, lift)
         _add_target(tables, parts, lift, limited=not form.is_law)
         add_tracking(tables, parts, lift, form)
+    add_sensors(tables, parts)
     if form.is_law:
         tables.sizes["FADING"] = 0
     else:

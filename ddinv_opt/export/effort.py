@@ -80,6 +80,7 @@ def _framing(own: _Counts) -> int:
     channels = own.INPUTS + own.OUTPUTS
     return (
         bounds
+        + _guards(own)
         + _room(own) * (not own.LAW)
         + 3 * own.PRICEALONE * own.SAMPLES * own.CHOSEN
         + (1 + own.BISECTIONS) * stop
@@ -88,6 +89,15 @@ def _framing(own: _Counts) -> int:
         + 2 * own.ESTIMATES
         + 30
     )
+
+
+def _guards(own: _Counts) -> int:
+    """Return those that check the readings, recentre them, and hold an operator's inputs."""
+    p = own.OUTPUTS
+    moving = own.RECENTRES * p * (4 * own.MEMORY + 20)
+    moving += bool(own.WRAPS or own.RECENTRES) * own.SAMPLES * p * (9 + 8 * own.WRAPS)
+    lifting = (3 * own["nearbyValues"] + 3 * own.INPUTROWS) * (1 if own.LAW else 12 * own.SAMPLES)
+    return 70 * p + 2 * own["loadEffectValues"] + 25 * own.CHOSEN + moving + lifting
 
 
 def _room(own: _Counts) -> int:
@@ -107,7 +117,12 @@ def _linear_filter(own: _Counts) -> int:
     start += 8 * (own.INPUTS + own.OUTPUTS)
     # The first step makes no estimate, unless the plant has feedthrough.
     step = 2 * own["toEstimateValues"] + 2 * own.ESTIMATES
-    return 2 * own["toOutputValues"] + max(step, own.UNSTARTED * (start + step * own.FEEDTHROUGH))
+    shadow = 2 * own["toOutputValues"] + step
+    return (
+        shadow
+        + 2 * own["toOutputValues"]
+        + max(step, own.UNSTARTED * (start + step * own.FEEDTHROUGH))
+    )
 
 
 def _posing(own: _Counts) -> int:
@@ -186,7 +201,7 @@ def _passes(own: _Counts, design: Design) -> int:
     one_pass = condensing + factorising + predicting + merit + 4 * tried + 3 * own.PATH
     one_pass += 12 * own.ROWS + _inspection(own)
     start = own.UNSTARTED * (own.PAST * row + 4 * own["steadyStates"])
-    posing = 3 * row + 2 * own["toTargetsValues"] + 14 * samples * (own.INPUTS + own.OUTPUTS)
+    posing = 5 * row + 2 * own["toTargetsValues"] + 14 * samples * (own.INPUTS + own.OUTPUTS)
     # A solve that is cut short ends the passes, so only one overruns or is mended.
     once = start + posing + tried + _overrun(own, design) + 3 * _mending(own, design)
     return own.PASSES * one_pass + once

@@ -14,7 +14,7 @@ CODE = {
     "observer": {"float": 1750, "double": 5250},
     "estimator": {"float": 1200, "double": 4600},
 }
-FRAMES = {"float": 600, "double": 900}
+FRAMES = {"float": 800, "double": 1150}
 
 
 def flash_bytes(kind: str, tables: Tables) -> int:
@@ -37,7 +37,8 @@ def ram_bytes(kind: str, tables: Tables) -> int:
         p, chosen = size["outputs"], m - size["known"]
         reals += 3 + 2 * p * (1 + size["spans"]) + size["known"] + 3 * chosen
         reals += (2 * size["fading"] + 5) * p
-        others += 4 * n + 48 + 16 * chosen
+        reals += size["memory"] + 7 * p
+        others += 4 * n + 60 + 20 * chosen + 28 * p
         if tables.algorithm == "passes":
             reals += 3 * size["path"] + size["gains"] + size["effects"] + size["rows"] + n + 2 * p
             reals, others = reals + size["residuals"] + 2 * size["signals"], others + 4
@@ -61,6 +62,8 @@ def stack_bytes(tables: Tables) -> int:
     reals += tables.entries.get("toEstimateStarts", 0) + 2 * tables.entries.get(
         "steadyByRowStarts", 0
     )
+    if tables.constants.get("WRAPS") or tables.constants.get("RECENTRES"):
+        reals += 3 * size["SAMPLES"] * size["OUTPUTS"]
     if tables.algorithm == "passes":
         counts = tables.constants
         window = (counts["LAGS"] + 1) * (channels + counts["HIDDEN"])

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ..online import health
+from ..online import health, reach
 from ..online.parts import Parts
 from ..tuning.suppression import room
 from ..tuning.tradeoff import StepTask
-from .tables import Tables
+from .tables import FAR, Tables
 
 # A demand has stepped once it changes by this share of its logged spread in one sample.
 STEPPED = 0.1
@@ -31,3 +31,13 @@ def add_health(tables: Tables, parts: Parts) -> None:
     tables.counts(SWINGS=SWINGS, LONGESTSWING=health.SWING_WINDOW)
     tables.counts(SPAN=-(-(design.model.delay + min(rise, LONGEST)) // SPANS))
     tables.sizes["SPANS"] = SPANS
+    own = parts.setup.reach
+    tables.say(
+        "When the plant is lost: the loads' effect, the inputs' reach, and the error that counts."
+    )
+    tables.sparse(loadEffect=own.effect)
+    tables.reals(reach=own.reach, farOff=own.far)
+    tables.reals(lowestFree=own.lowest.clip(-FAR), highestFree=own.highest.clip(None, FAR))
+    tables.integers(weighted=1 * own.weighted)
+    tables.counts(BEYOND=reach.BEYOND, PINNED=own.pinned)
+    tables.numbers(FALLEN=reach.FALLEN)

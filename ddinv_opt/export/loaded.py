@@ -21,6 +21,7 @@ from ..model.model import Model
 from ..online.health import Health
 from ..online.linear_filter import Filter
 from ..online.parts import Parts, Portable
+from ..online.sensors import STATES
 from ..planning.plan import Status
 from ..problem.bounds import OUTPUT, Pair
 from ..problem.packing import packed
@@ -35,7 +36,7 @@ _STATUSES: dict[str | None, Status] = {
     "softened": Status.SOFTENED,
     "approximate": Status.UNFINISHED,
 }
-_HEALTHS = (Health.OK, Health.CHANGED, Health.OSCILLATING)
+_HEALTHS = (Health.OK, Health.CHANGED, Health.OSCILLATING, Health.BLIND, Health.LOST)
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,15 @@ class LoadedController(_Loaded, Portable):
 
     @property
     def health(self) -> Health:
-        """The state's, after the last step: "ok", "changed" or "oscillating"."""
+        """The state's, after the last step. It is never "learning"."""
         return _HEALTHS[self._library.bridgeHealth(self._bridge)]
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The state of each output's last reading, as `Controller.sensors` has it."""
+        return tuple(
+            STATES[self._library.bridgeSensor(self._bridge, j)] for j in range(self._model.p)
+        )
 
     @property
     def iterations(self) -> int:
@@ -145,6 +153,7 @@ class LoadedController(_Loaded, Portable):
         rate_bounds: Pair | None = None,
         output_bounds: Pair | None = None,
         input_price: ArrayLike | None = None,
+        manual: ArrayLike | None = None,
     ) -> Array:
         """Take y(k) and return u(k), as `Controller.step` does."""
         shape = self._y_shape
@@ -169,6 +178,7 @@ class LoadedController(_Loaded, Portable):
             is rate_bounds
             is output_bounds
             is input_price
+            is manual
             is None
         ):
             more = self._more(
@@ -176,6 +186,7 @@ class LoadedController(_Loaded, Portable):
                 known,
                 input_reference,
                 input_price,
+                manual,
                 input_bounds,
                 rate_bounds,
                 output_bounds,
@@ -186,9 +197,13 @@ class LoadedController(_Loaded, Portable):
     def _rows(self, value: ArrayLike, name: str, channels: int) -> bytes:
         return hold(as_trajectory(value, name, channels, None), self._samples).tobytes()
 
-    def _more(self, applied: Any, known: Any, wanted: Any, price: Any, *pairs: Pair | None) -> Any:
+    def _more(
+        self, applied: Any, known: Any, wanted: Any, price: Any, manual: Any, *pairs: Pair | None
+    ) -> Any:
         design, rows = self._source.core.design, self._samples
-        more: list[bytes | None] = [None] * 10
+        more: list[bytes | None] = [None] * 11
+        if manual is not None:
+            more[10] = self._sample(manual, "manual", design.model.m)
         if applied is not None:
             more[0] = self._sample(applied, "applied", design.model.m)
         if (known is None) == self._needs_known:
@@ -204,14 +219,17 @@ class LoadedController(_Loaded, Portable):
                 covered = slice(None) if kind == OUTPUT else design.chosen
                 sides = design.frame.shaped(kind, pair, rows)
                 more[3 + 2 * kind : 5 + 2 * kind] = (side[:, covered].tobytes() for side in sides)
-        return (ctypes.c_char_p * 10)(*more)
+        return (ctypes.c_char_p * 11)(*more)
 
     def _after(self, u_past: ArrayLike, y_past: ArrayLike | None) -> Array:
         return to_c(self._lift, self._source.memory.start(u_past, y_past))
 
     def _parts(self) -> Parts:
         fresh = bool(self._library.bridgeFresh(self._bridge))
-        progress = Progress(self._lift @ self._memory, fresh)
+        progress, away = Progress(self._lift @ self._memory, fresh), np.zeros(self._model.p)
+        self._library.bridgeAway(self._bridge, ctypes.c_void_p(away.ctypes.data))
+        self._model.split(progress.vector)[1][:] += away
+        progress.vector[self._source.memory.y] += away
         return replace(self._source, controller=self, progress=progress)
 
 

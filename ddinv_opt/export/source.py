@@ -13,12 +13,13 @@ from ..version import __version__
 from .tables import Tables
 
 _SOLVING = "algebra vectors solver actuators nearest"
+_TAKING = "advancing sensors origin memory"
 _PLANNING, _STEPPING = "room planning braking mending", "health controller"
 # The handwritten files of each algorithm, each after those that it uses.
 _ALGORITHMS = {
-    "solver": f"{_SOLVING} signals kalman memory target posing {_PLANNING} linear {_STEPPING}",
-    "law": f"algebra vectors actuators signals kalman memory posing braking law {_STEPPING}",
-    "passes": f"{_SOLVING} signals recursion memory {_PLANNING} condensing passes {_STEPPING}",
+    "solver": f"{_SOLVING} signals kalman {_TAKING} target posing {_PLANNING} linear {_STEPPING}",
+    "law": f"algebra vectors actuators signals kalman {_TAKING} posing braking law {_STEPPING}",
+    "passes": f"{_SOLVING} signals recursion {_TAKING} {_PLANNING} condensing passes {_STEPPING}",
     "observer": f"{_SOLVING} filter observer",
     "estimator": "algebra filter estimator",
 }

@@ -64,15 +64,22 @@ SHARED int bridgeSolved(const Bridge *bridge) { return bridge->state.solved; }
 
 SHARED int bridgeHealth(const Bridge *bridge) { return (int)bridge->state.health; }
 
+SHARED int bridgeSensor(const Bridge *bridge, int j) { return (int)bridge->state.sensors[j]; }
+
+SHARED void bridgeAway(const Bridge *bridge, double *away)
+{
+    for (int j = 0; j < NAME_OUTPUTS; j++) away[j] = bridge->state.away[j];
+}
+
 SHARED int bridgeFresh(const Bridge *bridge) { return bridge->state.fresh; }
 
-/* `more` is NULL, or else: applied, known, input_reference, each bound's lower and upper side, and
- * input_price. Each of those is NULL or has NAME_SAMPLES rows. */
+/* `more` is NULL, or else: applied, known, input_reference, each bound's lower and upper side,
+ * input_price and manual. Each is NULL, or one sample, or has NAME_SAMPLES rows. */
 SHARED int bridgeStep(Bridge *bridge, const double *y, const double *reference, int rows,
                       const double **more)
 {
     static const name_inputs none;
-    name_real room[12][Longest], u[NAME_INPUTS];
+    name_real room[13][Longest], u[NAME_INPUTS];
     name_inputs in = none;
     name_bounds *bounds[] = {&in.input_bounds, &in.rate_bounds, &in.output_bounds};
 
@@ -83,6 +90,7 @@ SHARED int bridgeStep(Bridge *bridge, const double *y, const double *reference, 
         in.known = narrowed(more[1], NAME_SAMPLES * NAME_KNOWN, 0, room[1]);
         in.input_reference = narrowed(more[2], NAME_SAMPLES * Chosen, 0, room[2]);
         in.input_price = narrowed(more[9], NAME_SAMPLES * Chosen, 0, room[9]);
+        in.manual = narrowed(more[10], NAME_INPUTS, 0, room[12]);
         in.known_rows = in.input_reference_rows = in.input_price_rows = NAME_SAMPLES;
     }
     for (int kind = 0; more && kind < 3; kind++) {

@@ -15,8 +15,18 @@ typedef enum {
 typedef enum {
     NAME_HEALTHY,
     NAME_CHANGED,    /* The plant no longer answers as it did in the log. Log it again. */
-    NAME_OSCILLATING /* An input keeps swinging, though nothing asks for that. */
+    NAME_OSCILLATING, /* An input keeps swinging, though nothing asks for that. */
+    NAME_BLIND,       /* An output that has a weight or a limit has long had no usable reading. */
+    NAME_LOST         /* The loop cannot bring an output back, or no load within reach explains it. */
 } name_health;
+
+/* The prediction stands in for a reading that is not OK. */
+typedef enum {
+    NAME_SENSOR_OK,
+    NAME_SENSOR_MISSING,
+    NAME_SENSOR_REJECTED, /* Outside its valid range, or a leap that no input or load explains. */
+    NAME_SENSOR_FROZEN    /* It stands still while it should have moved. */
+} name_sensor;
 
 /* Limits for one step, on top of those above. A side that is NULL or infinite is none. */
 typedef struct {
@@ -39,6 +49,7 @@ typedef struct {
     name_bounds output_bounds;             /* NAME_OUTPUTS columns. */
     const name_real *input_price; /* A column per chosen input: adds price * u to the cost. */
     int input_price_rows;
+    const name_real *manual; /* NAME_INPUTS values: where an operator holds an input, or else NaN. */
 } name_inputs;
 
 /* @work */
@@ -52,16 +63,27 @@ typedef struct {
 typedef struct {
     name_real level, lasting, direction, slow[NAME_OUTPUTS], demands[NAME_OUTPUTS + NAME_KNOWN];
     name_real pattern[NAME_SPANS * NAME_OUTPUTS], earlier[NAME_SPANS * NAME_OUTPUTS];
-    int left, repeats;
+    name_real firstError[NAME_OUTPUTS];
+    int left, repeats, lost, beyond[NAME_OUTPUTS], pinned[NAME_OUTPUTS];
     name_swings swings[NAME_INPUTS - NAME_KNOWN];
 } name_watch;
+
+/* What is known of one sensor. */
+typedef struct {
+    name_real raw, used, error, resolution, offset;
+    int seen, repeats, outage, rejections;
+} name_channel;
 
 /* One controller. It holds no pointer, so it can be copied. */
 typedef struct {
     int iterations;                      /* Of the last step. */
     unsigned char missing[NAME_OUTPUTS]; /* Which outputs the last step had to predict. */
     name_health health;                  /* After the last step. */
+    name_sensor sensors[NAME_OUTPUTS];   /* The state of each output's last reading. */
     /* The rest is private. */
+    name_real shadow[NAME_MEMORY], away[NAME_OUTPUTS];
+    name_channel channels[NAME_OUTPUTS];
+    int suspect, examined, held[NAME_INPUTS - NAME_KNOWN];
     name_real memory[NAME_MEMORY], ahead[NAME_SAMPLES * (NAME_INPUTS - NAME_KNOWN)];
     name_real origin[NAME_MOST_VARIABLES], offset[NAME_SIGNALS], limit[2 * NAME_ROWS];
     name_real room[(2 * NAME_FADING + 5) * NAME_OUTPUTS];
@@ -80,5 +102,5 @@ void name_init(name_state *state);
 void name_reset(name_state *state, const name_real *u_past, const name_real *y_past);
 
 /* Takes y(k), or with NAME_FEEDTHROUGH y(k-1), and writes the NAME_INPUTS values of u(k). Whatever
- * the status, they are within the input limits. */
+ * the status, they are within the input limits, but for those that an operator holds. */
 name_status name_step(name_state *state, const name_inputs *in, name_real *u);

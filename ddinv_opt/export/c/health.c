@@ -74,6 +74,33 @@ static void countSwings(name_swings *own, real u, real least)
     }
 }
 
+/* Says whether an output is far off under a load that the inputs cannot answer. A lost loop stays so
+ * until its outputs are back. */
+static int isLost(name_state *state, const name_inputs *in)
+{
+    name_watch *watch = &state->watch;
+    int off = 0, pinned = 0;
+
+    for (int j = 0; j < CHOSEN; j++) {
+        const real u = state->memory[NowU + chosen[j]];
+        pinned |= !state->held[j] && (u <= lowestFree[j] || u >= highestFree[j]);
+    }
+    for (int j = 0; in->reference && j < NAME_OUTPUTS; j++) {
+        const real y = state->memory[LastY + j], effect = rowTimes(&loadEffect, j, state->memory + Estimate);
+        const real *limit = setLimits + 2 * (rowsBefore[Output] + j);
+        const real wanted = weighted[j] ? scaled(in->reference[j], NAME_INPUTS + j) : y;
+        const real error = y - clipped(wanted, -limit[1], limit[0]), size = magnitude(error);
+        const int blamed = size > farOff[j] && (error > 0 ? effect : -effect) > size / 2;
+        off |= size > farOff[j];
+        watch->beyond[j] = blamed && magnitude(effect) > reach[j] ? watch->beyond[j] + !watch->lost : 0;
+        if (!(blamed && pinned && size > FALLEN * watch->firstError[j])) watch->pinned[j] = 0;
+        if (!watch->pinned[j]) watch->firstError[j] = size;
+        watch->pinned[j] += !watch->lost;
+        watch->lost |= watch->beyond[j] >= BEYOND || watch->pinned[j] > PINNED;
+    }
+    return watch->lost &= off;
+}
+
 static void watchHealth(name_state *state, const name_inputs *in, real *error)
 {
     name_watch *watch = &state->watch;
@@ -84,7 +111,8 @@ static void watchHealth(name_state *state, const name_inputs *in, real *error)
     followStep(watch, moved, error);
     for (int j = 0; j < CHOSEN; j++) {
         /* Demands that move are a cause for swings, but not with errors that last. */
-        if (magnitude(moved) > MOVED && watch->lasting < 4 * ALARMING) watch->swings[j].count = 0;
+        if (state->held[j] || (magnitude(moved) > MOVED && watch->lasting < 4 * ALARMING))
+            watch->swings[j].count = 0;
         countSwings(watch->swings + j, state->ahead[j], leastSwing[j]);
         swinging |= watch->swings[j].count >= SWINGS;
     }
@@ -93,4 +121,6 @@ static void watchHealth(name_state *state, const name_inputs *in, real *error)
         if (!(magnitude(state->memory[j]) < DIVERGED)) watch->repeats = Repeats;
     state->health = watch->repeats < Repeats ? NAME_HEALTHY : NAME_CHANGED;
     if (swinging) state->health = NAME_OSCILLATING;
+    if (isLost(state, in)) state->health = NAME_LOST;
+    if (isBlind(state)) state->health = NAME_BLIND;
 }

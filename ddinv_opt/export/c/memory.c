@@ -1,13 +1,4 @@
-/* ---- Memory. ---- */
-
-static void advance(real *memory)
-{
-    estimateNext(memory);
-    copy(memory, memory + NAME_INPUTS, LastU);
-    copy(memory + LastU, memory + NowU, NAME_INPUTS);
-    copy(memory + PastY, memory + PastY + NAME_OUTPUTS, LastY - PastY);
-    copy(memory + LastY, memory + NowY, NAME_OUTPUTS);
-}
+/* ---- The estimate, and where it starts. ---- */
 
 /* Takes in the last input and the new measurement, and sets the `error` of its prediction. Returns
  * 0 if `applied` cannot be believed. */
@@ -23,7 +14,8 @@ static int remember(name_state *state, const name_inputs *in, real *error)
     }
     if (!state->fresh && !NAME_FEEDTHROUGH) advance(memory);
     expect(memory, error);
-    takeOutputs(NAME_OPEN_LOOP ? 0 : in->y, error, y, state->missing);
+    if (NAME_OPEN_LOOP) takeOutputs(0, error, y, state->missing);
+    else checkReadings(state, in->y, error, y);
     for (int j = 0; j < NAME_OUTPUTS; j++) error[j] = NAME_FEEDTHROUGH && state->fresh ? 0 : y[j] - error[j];
     if (NAME_FEEDTHROUGH && state->fresh) {
         for (int j = 0; j < NAME_OUTPUTS; j++)
@@ -42,17 +34,17 @@ static void recentInputs(const real *memory, real *before)
         before[j] = memory[PastY - (DEPTH - j / CHOSEN) * NAME_INPUTS + chosen[j % CHOSEN]];
 }
 
-/* Takes a first measurement that contradicts rest for a steady state. */
+/* Takes a first measurement for a steady state: under `applied`, or else if it contradicts rest. */
 static void takeOver(name_state *state, const name_inputs *in)
 {
     real given[NAME_OUTPUTS + NAME_KNOWN + 1], u[NAME_INPUTS];
-    int running = 0;
+    int running = in->applied != 0;
 
     if (NAME_OPEN_LOOP || !in->y || (NAME_KNOWN && !in->known)) return;
     for (int j = 0; j < NAME_OUTPUTS + NAME_KNOWN; j++) {
         int i = j - NAME_OUTPUTS;
         given[j] = i < 0 ? scaled(in->y[j], NAME_INPUTS + j) : scaled(in->known[i], known[i]);
-        if (!believable(given[j])) return;
+        if (!believable(given[j]) || (i < 0 && !isValid(in->y[j], j))) return;
         running |= i < 0 && magnitude(given[j] - rest[LastY + j]) > restTolerance[j];
     }
     if (!running) return;
@@ -60,6 +52,8 @@ static void takeOver(name_state *state, const name_inputs *in)
     settleAt(state->memory, given, u);
     for (int j = 0; j < CHOSEN; j++)
         u[chosen[j]] = clipped(u[chosen[j]], -setLimits[2 * j + 1], setLimits[2 * j]);
+    for (int j = 0; in->applied && j < NAME_INPUTS; j++)
+        if (believable(scaled(in->applied[j], j))) u[j] = scaled(in->applied[j], j);
     for (int k = 0; k < NAME_PAST; k++) {
         copy(state->memory + k * NAME_INPUTS, u, NAME_INPUTS);
         copy(state->memory + PastY + k * NAME_OUTPUTS, given, NAME_OUTPUTS);

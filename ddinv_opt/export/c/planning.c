@@ -10,6 +10,7 @@ static void setRows(name_state *state, const name_bounds *bounds, int rows, real
             limitsAt(limit, bounds, kind, k);
             for (int later = k + 1; kind == Level && later < moveAt[i + 1]; later++)
                 tighten(limit, bounds + Level, Level, later);
+            lift(limit, bounds, kind);
             for (int c = 0; c < 2 * rowsOf(kind); c++) *limit++ -= backoff * (real)k;
         }
     if (rows > FIRSTOUTPUT) addRoom(state->room, state->limit, -1);
@@ -89,7 +90,8 @@ static int solveRows(name_state *state, const Problem *problem, const name_bound
 {
     const int rows = rowsInUse(bounds), outputs = LIMITSOUTPUTS || hasAny(bounds + Output);
     const int soft = outputs, budget = NAME_MAX_ITERATIONS - state->iterations;
-    const int bounded = hasAny(bounds + Level) || hasAny(bounds + Rate) || hasAny(bounds + Output);
+    const int bounded = hasAny(bounds + Level) || hasAny(bounds + Rate) || hasAny(bounds + Output) ||
+                        hasAny(bounds + SETS);
     int outcome = Infeasible;
     name_work *work = &state->work;
 

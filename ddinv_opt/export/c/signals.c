@@ -75,10 +75,33 @@ static void tighten(real *limit, const name_bounds *bounds, int kind, int k)
     }
 }
 
+/* Pins the inputs that an operator holds, and lifts the limits that they are in. After the sets'
+ * bounds comes one more, whose `lower` is each held input or LARGEST, and whose `upper` has the
+ * inputs that then just stay as they are. */
+static void lift(real *limit, const name_bounds *bounds, int kind)
+{
+    const real *held = bounds[SETS].lower, *staying = bounds[SETS].upper;
+
+    for (int row = 0; held && !setsOnOutputs[kind] && row < rowsOf(kind); row++) {
+        const int at = rowsBefore[kind] + row;
+        real value = 0;
+        int touched = 0;
+        for (int k = nearby.rows.starts[at]; k < nearby.rows.starts[at + 1]; k++) {
+            const int j = nearby.rows.columns[k] % CHOSEN;
+            touched |= believable(held[j]), value += nearby.rows.values[k] * staying[j];
+        }
+        if (!touched) continue;
+        if (kind != Level) limit[2 * row] = limit[2 * row + 1] = FAR;
+        else if (row < CHOSEN) limit[2 * row] = value, limit[2 * row + 1] = -value;
+        else if (limit[2 * row] < value + LOOSE) limit[2 * row] = value + LOOSE;
+    }
+}
+
 static void limitsAt(real *limit, const name_bounds *bounds, int kind, int k)
 {
     for (int c = 0; c < 2 * rowsOf(kind); c++) limit[c] = setLimits[2 * rowsBefore[kind] + c];
     tighten(limit, bounds + kind, kind, k);
+    lift(limit, bounds, kind);
 }
 
 /* Scales row k of what is given. Returns 0 unless it is believable. */
