@@ -28,6 +28,7 @@ SECTIONS = {
     "loops": "loops",
     "riding": "limits",
     "braking": "limits",
+    "shakedown": "shakedown",
     "adaptation": "adaptation",
     "trials": "learning_control",
     "mishaps": "mishaps",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from ..behavior.behavior import Behavior
 from ..errors import DataError
-from .options import option
+from .options import box, option, values
 
 if TYPE_CHECKING:
     from ..online.controller import Controller
@@ -32,15 +32,22 @@ class LoopFlags:
     adapt: Annotated[
         bool, option("--adapt", help="Learn the plant again when it changes.", panel=LOOP)
     ] = False
+    valid_min: Annotated[str | None, values("--valid-min", "Lowest sound reading.", LOOP)] = None
+    valid_max: Annotated[str | None, values("--valid-max", "Highest sound reading.", LOOP)] = None
     period: Annotated[list[float] | None, option(help=PERIOD_HELP, value="N", panel=LOOP)] = None
 
-    def controller(self, behavior: Behavior, options: dict[str, Any]) -> "Controller":
+    def controller(
+        self, behavior: Behavior, options: dict[str, Any], live: bool = False
+    ) -> "Controller":
+        """Return the controller. One that is `live` adapts in the background."""
         from ..online.controller import Controller
         from ..planning.tracker import Tracker
 
         tracker = Tracker(
             behavior, self.horizon, moves=_moves(self.moves), terminal=self.terminal, **options
         )
+        ranged = self.valid_min is not None or self.valid_max is not None
+        valid = box(self.valid_min, self.valid_max, "--valid-", len(behavior.output_names))
         return Controller(
             tracker,
             offset_free=self.offset_free,
@@ -49,7 +56,8 @@ class LoopFlags:
             bandwidth=self.bandwidth,
             open_loop=self.open_loop,
             periods=self.period or (),
-            adapt=self.adapt,
+            adapt="background" if self.adapt and live else self.adapt,
+            valid=valid if ranged else None,
         )
 
 

@@ -44,6 +44,11 @@ class LoopFilter(ABC):
     def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
         """Return what the loads in a correction add to a linear relation's state and outputs."""
 
+    @property
+    @abstractmethod
+    def to_loads(self) -> Array:
+        """The map from the estimate to the loads on u and then on y, as a correction ends."""
+
     @abstractmethod
     def first_estimate(self, signals: Array) -> Array:
         """Return the estimate that best explains a caller's past: scaled rows of [u, y]."""
@@ -102,6 +107,15 @@ class SteadyFilter(LoopFilter):
 
     def observer(self) -> Dynamics:
         return self.model.nominal if self.offsets is None else self.offsets.dynamics
+
+    @property
+    def to_loads(self) -> Array:
+        effect = (
+            np.zeros((self.model.m + self.model.p, 0))
+            if self.offsets is None
+            else self.offsets.effect
+        )
+        return np.pad(effect, ((0, 0), (self.states - effect.shape[1], 0)))
 
     def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
         on_u, on_y = np.split(correction[-dynamics.m - dynamics.p :], [dynamics.m])
@@ -180,6 +194,10 @@ class StepErrorFilter(LoopFilter):
 
     def steady_loads(self, dynamics: Dynamics, correction: Array) -> tuple[Array, Array]:
         return dynamics.K @ correction[-dynamics.p :], correction[-dynamics.p :]
+
+    @property
+    def to_loads(self) -> Array:
+        return np.eye(self.model.m + self.model.p, self.model.p, -self.model.m)
 
     def _correction(self, vector: Array) -> Array:
         model, innovation = self.model, self._innovation(vector) * (not self._feedthrough)

@@ -22,6 +22,7 @@ from ..planning.plan import Plan
 from ..planning.request import read_request
 from ..planning.tracker import Tracker, compiled
 from ..problem.bounds import Pair
+from ..problem.sets import Box
 from ..tuning.loop import checked_periods
 from ..tuning.ranges import margins_on
 from .demands import Demands
@@ -64,9 +65,12 @@ class Controller:
         For a plant with no sensor. `step(None, reference)` takes the prediction as the measurement.
     periods : numbers
         Of ripples to cancel, in samples. They need not be whole, and they imply `offset_free`.
-    adapt : bool
+    adapt : bool or "background"
         Whether to learn the plant again when `health` finds it changed. The loop then probes
-        within its limits, and one of its steps takes as long as learning does.
+        within its limits, and one of its steps takes as long as learning does. With "background",
+        another process learns, and no step waits for it.
+    valid : Box, optional
+        The range of each sensor. A reading outside it is rejected.
 
     Examples
     --------
@@ -84,7 +88,8 @@ class Controller:
         bandwidth: float | None = None,
         open_loop: bool = False,
         periods: ArrayLike = (),
-        adapt: bool = False,
+        adapt: bool | str = False,
+        valid: Box | None = None,
     ) -> None:
         periods = checked_periods(periods)
         if open_loop and (offset_free or periods):
@@ -100,6 +105,9 @@ class Controller:
                 f"bandwidth is {bandwidth!r}. It is that of the offset estimate, in radians per "
                 "sample: give at most 2, together with offset_free=True."
             )
+        require_choice(adapt, "adapt", (False, True, "background"))
+        if not isinstance(valid, Box | None):
+            raise DataError(f"valid is a {type(valid).__name__}; give Box(lowest, highest).")
         if adapt:
             compiled(tracker).design.model.plant.require(Need.ENDLESS, "adapt")
         if adapt and open_loop:
@@ -107,22 +115,32 @@ class Controller:
                 "adapt learns from a running loop's measurements, which open_loop does not give. "
                 "Leave one of them out."
             )
+        ends = None if valid is None else valid.bounds(compiled(tracker).design.model.p, "valid")
         self._settings = Settings(
-            bool(offset_free), bool(feedthrough), bandwidth, bool(open_loop), periods
+            bool(offset_free),
+            bool(feedthrough),
+            bandwidth,
+            bool(open_loop),
+            periods,
+            ends and (ends[0].tolist(), ends[1].tolist()),
         )
         self._met: dict[Tracker, Setup] = {}
         self._setup = self._setup_for(tracker)
-        self._begin(None, on_failure == "raise", bool(adapt), False)
+        self._begin(None, on_failure == "raise", adapt, False)
 
-    def _begin(self, progress: Progress | None, raises: bool, adapts: bool, quiet: bool) -> None:
+    def _begin(
+        self, progress: Progress | None, raises: bool, adapts: bool | str, quiet: bool
+    ) -> None:
         """Make the five steps of a loop that starts now."""
         setup, settings = self._setup, self._settings
         self._design = design = setup.core.design
-        self._sensors = Sensors(design.model, settings.open_loop)
+        if adapts == "background":
+            setup.prepare_probe()
+        self._sensors = Sensors(setup, quiet)
         self._filter = Estimation(design, setup.memory, settings.feedthrough, progress)
         self._demands = Demands(setup)
         self._planner = LoopPlanner(setup, raises, quiet)
-        self._supervisor = Supervisor(setup, settings, adapts, quiet)
+        self._supervisor = Supervisor(setup, self._sensors, adapts, quiet)
 
     def _setup_for(self, tracker: Tracker, setup: Setup | None = None) -> Setup:
         """Tune the loop for a tracker, if it is new. If this raises, nothing has changed."""
@@ -198,15 +216,15 @@ class Controller:
             journal.close(old.memory, earlier)
         if progress is not None and setup is not old:
             progress.room = None
-        self._sensors.adopt(self._design.model)
+        self._sensors.adopt(setup)
         self._filter = Estimation(self._design, setup.memory, self._settings.feedthrough, progress)
-        self._demands = Demands(setup)
+        self._demands = Demands(setup, self._demands.was_held)
         self._planner.adopt(setup)
         self._supervisor.adopt(setup, new_model)
 
     @property
     def health(self) -> Health:
-        """How the loop is: "ok", "changed", "oscillating" or "learning". Each trouble warns once.
+        """How the loop is: "ok", or else the trouble that `Health` names. Each warns once.
 
         A changed plant stays so until the inputs have moved it as predicted, or until `reset`.
         """
@@ -243,10 +261,18 @@ class Controller:
         missing = self._sensors.missing
         return np.zeros(self._design.model.p, bool) if missing is None else missing.copy()
 
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The state of each output's last reading: "ok", "missing", "rejected" or "frozen"."""
+        if self._settings.open_loop:
+            return ("missing",) * self._design.model.p
+        return tuple(channel.state for channel in self._sensors.channels)
+
     def reset(self, u_past: ArrayLike | None = None, y_past: ArrayLike | None = None) -> None:
         """Take over a plant whose past ends at k-1. Default: at rest.
 
-        Without this call, a first measurement that contradicts rest is taken for a steady state.
+        Without this call, a first measurement that contradicts rest is taken for a steady state,
+        under the first step's `applied` if that is given.
 
         With `offset_free`, a disturbance that the past shows is accounted for at once.
         """
@@ -265,18 +291,24 @@ class Controller:
         rate_bounds: Pair | None = None,
         output_bounds: Pair | None = None,
         input_price: ArrayLike | None = None,
+        manual: ArrayLike | None = None,
     ) -> Array:
         """Take y(k), measured just now, and return u(k), shape `(m,)`.
 
         Parameters
         ----------
         y : (p,) array_like
-            A NaN is replaced by the prediction and shown in `missing`. The first one also warns.
+            A NaN, a wild reading or a frozen one is replaced by the prediction, and shown in
+            `sensors`. The first of each kind also warns.
             With `open_loop`, it is not read.
         reference : (rows, p) array_like, or a set point
             Row 0 is time k.
         applied : (m,) array_like, optional
             The u(k-1) that really reached the plant, if it was not the one returned.
+        manual : (m,) array_like, optional
+            The value at which an operator holds an input, and NaN for each of the others. A held
+            input is returned as given, even outside its sets, and the others do their best beside
+            it. Once released, it comes back within its rate limits.
         known, input_reference, input_bounds, rate_bounds, output_bounds, input_price : optional
             As for `Tracker.solve`.
 
@@ -292,19 +324,22 @@ class Controller:
             self._design, reference, input_reference, known, input_price,
             input_bounds, rate_bounds, output_bounds,
         )  # fmt: skip
-        y = self._sensors.read(y)
-        prior, expected = self._filter.predict(y, applied, request.parts.get("known"))
+        y, held = self._sensors.read(y), None if manual is None else self._demands.read(manual)
+        prior, expected = self._filter.predict(
+            self._sensors.in_range(y), applied, request.parts.get("known")
+        )
 
-        reading = self._sensors.check(y, expected)
+        reading = self._sensors.check(y, prior, expected)
         estimate = self._filter.update(prior, expected, reading)
-        request = self._demands.of(estimate, request, self._planner.plan)
+        request = self._demands.of(estimate, request, self._planner.plan, held)
         try:
             plan = self._planner.solve(request, self._filter.ahead, self._supervisor.probe)
         except (InfeasibleError, SolverError):
             self._filter.fail(estimate)
+            self._sensors.forget_shadow()
             raise
         u = self._filter.commit(estimate, plan)
-        if learnt := self._supervisor.observe(reading, estimate.vector, plan):
+        if learnt := self._supervisor.observe(estimate, plan, applied is not None):
             self._take_over(learnt)
         return u
 
@@ -344,7 +379,7 @@ def parts_of(controller: Controller) -> Parts:
         controller._settings.feedthrough,
         not controller._planner.raises,
         controller._settings.open_loop,
-        controller._supervisor.adapts,
+        bool(controller._supervisor.adapts),
         progress or Progress(setup.memory.start(None, None)),
         progress is None,
         partial(_step_from, controller),
@@ -356,5 +391,6 @@ def _step_from(
 ) -> Progress:
     # Such steps come in any order, so they say nothing of the loop's health.
     controller._filter.progress, controller._supervisor.unattended = progress, True
+    controller._sensors.guarded = False
     controller.step(*arguments, **options)
     return progress

@@ -64,7 +64,9 @@ class Estimation:
         """
         if applied is not None:
             applied = checked_sample(applied, "applied", self._model.scaling.u_unit)
-        progress = self.progress or Progress(self._memory.start(*start_for(self._design, y, known)))
+        progress = self.progress or Progress(
+            self._memory.start(*start_for(self._design, y, known, applied))
+        )
         if progress.failed is not None:
             progress = self._after_failure(progress, progress.failed, y, applied)
         self._from = progress
@@ -86,6 +88,7 @@ class Estimation:
         """Return the memory with a reading in. The prediction stands in for a missing output."""
         memory, progress, y = self._memory, self._from, reading.y
         assert progress is not None
+        vector, expected = reading.sound or (vector, expected)
         if self._feedthrough and progress.fresh:
             np.copyto(vector[memory.last_y], y, where=np.isfinite(y))
             return Estimate(vector, reading, y, progress.room)

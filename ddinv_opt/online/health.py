@@ -10,7 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, latest
 from ..errors import warn
 from ..experiment import Experiment
 from ..feedback.diagnosis import WINDOW, Diagnosis
@@ -35,6 +35,10 @@ STEADY_BEAT = 2.0
 SWING_WINDOW = 2 * WINDOW
 # A reference or a known input has moved once it changes by this share of its logged spread.
 MOVED = 0.01
+# The samples within which it must do so, and the factor on the squared errors that follow.
+QUICK_MOVE, DRIVEN = 8, 2.0
+# White errors of a window correlate this much by chance, about once in a million.
+COLOURED = 0.5
 # A prediction is far off from this many noise levels on.
 LOST = 10.0
 # A fit that holds only near its log is known for moves up to this quantile of the logged ones.
@@ -51,9 +55,17 @@ class Health(StrEnum):
     """The state of a loop. Each member equals its lower-case name as a string."""
 
     OK = "ok"
+    """No trouble has been found."""
     CHANGED = "changed"
+    """The plant no longer answers its inputs as it did in the log."""
     OSCILLATING = "oscillating"
+    """An input keeps swinging, though nothing asks for that."""
     LEARNING = "learning"
+    """With `adapt`, the loop is probing the plant."""
+    BLIND = "blind"
+    """An output that has a weight or a limit has long had no usable reading."""
+    LOST = "lost"
+    """The loop cannot bring an output back, or no load within reach explains it."""
 
 
 def usual_noise(model: Model) -> Array:
@@ -71,7 +83,7 @@ class Symptoms:
         self._known_speed = np.quantile(np.nan_to_num(moves), KNOWN_MOVES, axis=0)
         if np.isinf(model.plant.known_within):
             self._known_speed[:] = np.inf
-        self.noise = usual_noise(model)
+        self.noise, self._settling = usual_noise(model), design.samples + LOOK_EVERY
         self.alarming = ALARMING * model.p / (1 - FADING)
         units = np.append(model.scaling.y_unit, model.scaling.u_unit[design.known])
         self._demand_unit = np.tile(units, 2)
@@ -82,8 +94,8 @@ class Symptoms:
     def _diagnosis(self) -> Diagnosis:
         return Diagnosis(self._memory.filter.observer(), self.noise)
 
-    def change(self, vectors: list[Array]) -> Work[str]:
-        """Return the evidence that the plant has changed, if there is any."""
+    def change(self, vectors: list[Array], demands: Array) -> Work[str]:
+        """Return the evidence that the plant has changed, given the `demands` of recent samples."""
         model, memory = self._design.model, self._memory
         if not np.abs(vectors[-1][memory.estimate]).max(initial=0.0) < DIVERGED:
             return "its estimate of the state has diverged"
@@ -91,7 +103,7 @@ class Symptoms:
             return ""
         errors = memory.errors(vectors[-WINDOW - 1 :]) / model.scaling.y_unit
         u = model.scaling.scale_u(np.array([vector[memory.last_u] for vector in vectors[1:]]))
-        if self._is_beyond_log(vectors, errors):
+        if not self._is_driven(vectors, errors, demands) or self._is_beyond_log(vectors, errors):
             return ""
         if not (yield from self._diagnosis.shows_change(errors, u)):
             return ""
@@ -100,6 +112,28 @@ class Symptoms:
             f"the errors in predicting {self._design.output_names[int(size.argmax())]!r} are "
             f"{size.max():.3g} times the log's, and follow the inputs, as no load would"
         )
+
+    def _is_driven(self, vectors: list[Array], errors: Array, demands: Array) -> bool:
+        """Say whether the errors go with moves of the inputs that are not the errors' own doing.
+
+        Feedback moves the inputs with any load, so that alone shows nothing of the plant. Either
+        the errors must be far larger after the demands have moved than long after, or the loop must
+        have begun to swing.
+        """
+        u = _stacked(vectors[-WINDOW:])[:, self._memory.u]
+        if _are_coloured(errors) and any(
+            len(_turning_points(u[:, j], least / 2)) >= SWINGS / 2
+            for j, least in self._least_swings
+        ):
+            return True
+        asked = demands / self._demand_unit
+        moved = (np.abs(asked[QUICK_MOVE:] - asked[:-QUICK_MOVE]) > MOVED).any(axis=1)
+        after = np.convolve(np.append(0, moved), np.ones(self._settling))[: len(moved) + 1] > 0
+        after = latest(after, len(errors))
+        squares = np.sum((errors / self.noise) ** 2, axis=1)
+        if not after.any() or np.count_nonzero(~after) < LOOK_EVERY:
+            return bool(after.any())
+        return bool(squares[after].mean() > DRIVEN * squares[~after].mean())
 
     def _is_beyond_log(self, vectors: list[Array], errors: Array) -> bool:
         """Say whether the errors are mostly those of moves faster than the plant is known for.
@@ -170,7 +204,7 @@ class Monitor:
         """
         before, change = self.health, ""
         if not (self._changed or self.diagnosing or self.level <= symptoms.alarming):
-            self.diagnosing = Job(symptoms.change, vectors)
+            self.diagnosing = Job(symptoms.change, vectors, demands(len(vectors)))
         if self.diagnosing:
             if (found := self.diagnosing.advance()) is not None:
                 self._changed, change, self.diagnosing = bool(found), found, None
@@ -186,6 +220,13 @@ class Monitor:
         if oscillation and before is not Health.OSCILLATING:
             calmer = "" if self._changed else "Give a larger rate_weight or a lower bandwidth. "
             warn(f"The loop oscillates: {oscillation}. {calmer}{remedy}")
+
+
+def _are_coloured(errors: Array) -> bool:
+    """Say whether errors resemble their neighbours, as those of a noisier sensor do not."""
+    power = np.sum(errors**2, axis=0) + 1e-300
+    alike = (np.abs(np.sum(errors[lag:] * errors[:-lag], axis=0)) / power for lag in (1, 2, 3))
+    return bool(max(own.max() for own in alike) > COLOURED)
 
 
 def _stacked(vectors: list[Array]) -> Array:

@@ -38,6 +38,8 @@ class LoopPlanner:
     def solve(self, request: Request, ahead: Array | None, probe: Probe | None) -> Plan:
         """Return the checked plan. A fallback goes on with the inputs `ahead` of the last one."""
         previous, self.plan, core = self.plan, None, self._core
+        if request.manual:
+            core, probe = self._setup.holding(request.manual)[0], None
         try:
             plan = core.plan(request, self.raises, previous)
             if probe is not None:
@@ -45,12 +47,15 @@ class LoopPlanner:
                 plan = core.plan(request, self.raises, plan)
             self._fallen = 0
         except (InfeasibleError, SolverError) as error:
-            plan = self._instead(request, previous, ahead, error, self.raises and probe is None)
+            # An operator who has taken over must not be stopped by what the rest cannot do.
+            raises = self.raises and probe is None and not request.manual
+            plan = self._instead(core, request, previous, ahead, error, raises)
         self.plan = plan
         return plan
 
     def _instead(
         self,
+        core: Planner,
         request: Request,
         previous: Plan | None,
         ahead: Array | None,
@@ -59,7 +64,7 @@ class LoopPlanner:
     ) -> Plan:
         """Return the plan to follow where the problem as it was posed has none."""
         plan = None
-        if (softened := self._setup.softened) is not None:
+        if (softened := self._setup.softened) is not None and not request.manual:
             with contextlib.suppress(InfeasibleError, SolverError):
                 plan = softened.plan(request, False, previous)
         if plan is not None and not plan.violations:
@@ -79,7 +84,7 @@ class LoopPlanner:
             )
         if plan is not None:
             return as_fallback(plan)
-        core = self._core.for_request(request)
+        core = core.for_request(request)
         return fallback(core, core.layout.pack(request.parts), ahead, request.bounds)
 
 

@@ -164,7 +164,7 @@ def _able_to_brake(setup: Setup, built: Build) -> tuple[Setup, str]:
 def _calmed(setup: Setup, built: Build) -> tuple[Setup, str]:
     """Suppress a nonlinear loop's moves until it comes to rest on the linear fit of its log too."""
     design, record = setup.core.design, record_of(setup.tracker.behavior)
-    if design.model.plant.grows or not design.model.plant.terms:
+    if design.model.plant.grows or not (design.model.plant.terms and record.rivalled):
         return setup, ""
     try:
         rival = record.linear_fit

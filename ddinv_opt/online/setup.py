@@ -14,7 +14,7 @@ from ..feedback.targets import SteadyInput
 from ..model.model import Model
 from ..planning.planner import Planner
 from ..planning.tracker import Tracker, compiled
-from ..problem.design import Design
+from ..problem.design import Design, with_manual
 from ..tuning.loop import IDLE, RIDING_IDLE, Tuning, tune, with_periods
 from ..tuning.ranges import falls_short, thinnest, thinnest_margins, tune_over_log
 from ..tuning.riding import (
@@ -24,9 +24,11 @@ from ..tuning.riding import (
     tube_for,
     zone_suppression,
 )
+from ..tuning.tolerances import Tolerances
 from .failures import require_open_loop
 from .health import Symptoms
 from .lagged import require_feedthrough_flag
+from .reach import Reach
 from .room import Room
 from .watch import Watch
 
@@ -36,13 +38,16 @@ UNSTABLE = 1 + 1e-6
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Controller` that shape its loop."""
+    """The arguments of `Controller` that shape its loop. `valid` has the lowest and the highest
+    readings.
+    """
 
     offset_free: bool
     feedthrough: bool
     bandwidth: float | None
     open_loop: bool
     periods: tuple[float, ...]
+    valid: tuple[list[float], list[float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Setup:
     memory: Memory
     watch: Watch
     symptoms: Symptoms
+    tolerances: Tolerances
     doubt: str = ""
 
     @classmethod
@@ -76,7 +82,9 @@ class Setup:
             memory = tuning.memory(settings.feedthrough, settings.open_loop)
             watch, planner = Watch(record, tuning.design), core.variant(tuning.design)
             symptoms = Symptoms(tuning.design, memory, record.experiments)
-            return cls(tracker, settings, tuning, planner, memory, watch, symptoms)
+            return cls(
+                tracker, settings, tuning, planner, memory, watch, symptoms, Tolerances.of(record)
+            )
 
         setup, doubt = built(design), ""
         if not settings.open_loop:
@@ -116,6 +124,10 @@ class Setup:
         return Room(self.core.design, tube, settings.offset_free, settings.feedthrough)
 
     @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.core.design, self.memory)
+
+    @cached_property
     def softened(self) -> Planner | None:
         """The planner whose output limits give way, if those of `core` do not."""
         design = self.core.design
@@ -124,6 +136,25 @@ class Setup:
         return self.core.variant(
             replace(design, options=replace(design.options, soft_outputs=True))
         )
+
+    def prepare_probe(self) -> None:
+        """Compile the problem that takes a probe, so that no step waits for that."""
+        self.core.prepare("probe")
+
+    def holding(self, inputs: tuple[int, ...]) -> tuple[Planner, SteadyInput | None]:
+        """Return the planner and the steady target while an operator holds these inputs.
+
+        They are known inputs then. The first use of each choice compiles its problem.
+        """
+        if inputs not in self._held:
+            design = with_manual(self.core.design, inputs)
+            steady = SteadyInput(design) if self.steady and len(design.chosen) else None
+            self._held[inputs] = (self.core.variant(design), steady)
+        return self._held[inputs]
+
+    @cached_property
+    def _held(self) -> dict[tuple[int, ...], tuple[Planner, SteadyInput | None]]:
+        return {}
 
     @cached_property
     def has_gaps(self) -> bool:

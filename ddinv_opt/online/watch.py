@@ -25,11 +25,21 @@ def rest_tolerance(design: Design) -> Array:
     return REST_NOISE * np.sqrt(np.diag(design.model.nominal.noise)) + REST_SPREAD
 
 
-def start_for(design: Design, y: Array, known: Array | None) -> tuple[Array | None, Array | None]:
-    """Return the past of a plant that first measures `y`: at rest, or else settled there."""
+def start_for(
+    design: Design, y: Array, known: Array | None, applied: Array | None
+) -> tuple[Array | None, Array | None]:
+    """Return the past of a plant that first measures `y`: at rest, or else settled there.
+
+    It is settled under the `applied` input, if that is given.
+    """
     model, level = design.model, design.level_of("u").set
     if model.plant.lacks(Need.ENDLESS):
         return None, None
+    y = model.unwrapped_past(y[None])[0]
+    if applied is not None:
+        return model.split(
+            model.held(applied, np.where(np.isnan(y), model.steady(applied, None)[1], y))
+        )
     with contextlib.suppress(DataError):
         u_rest, y_rest = model.split(model.rest)
         if not (np.abs(y - y_rest[-1]) > rest_tolerance(design) * model.scaling.y_unit).any():

@@ -13,10 +13,14 @@ from ..problem.design import Design
 
 @dataclass(slots=True)
 class Request:
-    """`parts` has arrays under the names of `Layout`, and `bounds` the limits of this call."""
+    """`parts` has arrays under the names of `Layout`, and `bounds` the limits of this call.
+
+    `manual` has the positions of the inputs that an operator holds.
+    """
 
     parts: dict[str, Array]
     bounds: Bounds | None
+    manual: tuple[int, ...] = ()
 
 
 def read_request(

@@ -81,7 +81,9 @@ def tracking_figure(
         _limits(ax, at, own, j)
     for j, ax in enumerate(axes[len(outputs.names) + len(panels) :]):
         _error(ax, longer, outputs, j, outputs.values[:, j] - reference[:, j], arrival)
-    for (label, rows_in), color in zip((shaded or {}).items(), (ORANGE, RED, GREY), strict=False):
+    for (label, rows_in), color in zip(
+        (shaded or {}).items(), (ORANGE, RED, GREY, GREEN, BLUE), strict=False
+    ):
         for ax in axes:
             across = ax.get_xaxis_transform()
             ax.fill_between(

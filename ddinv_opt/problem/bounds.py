@@ -187,6 +187,13 @@ class Bounds:
         own.kinds &= ~(1 << OUTPUT)
         return own if own.kinds else None
 
+    def without(self, inputs: Sequence[int], frame: Frame) -> Bounds:
+        """Return the bounds for a frame in which some inputs have none."""
+        flat = self.flat.copy()
+        for kind in (INPUT, RATE):
+            frame.sides(flat, kind)[..., inputs] = frame.sides(frame.far, kind)[..., inputs]
+        return frame.holding(flat, self.kinds)
+
     def on_outputs(self) -> Bounds:
         return Bounds(self.frame, self.flat, self.tight, self.kinds & 1 << OUTPUT)
 

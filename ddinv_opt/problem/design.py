@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,6 +92,8 @@ def terms_of(design: Design) -> list[Cost | Price | Equality | Limit]:
         design.limit("output", y, given.output_set, OUTPUT),
         design.limit("output_rate", difference(y), given.output_rate_set),
     ]
+    if design.manual:
+        terms = [part for term in terms for part in _beside_operator(term, design)]
     if design.priced:
         terms.append(Price(u, "input_price", held))
     if design.probed:
@@ -117,7 +120,8 @@ class Design:
     `more` has further signals with their weights. A `periodic` plan is its own past, and a `priced`
     one is given a price on its inputs. A `probed` one is given its first input, as far as the
     limits allow. With a `free_start`, no input comes before the plan, so its first move is not
-    suppressed.
+    suppressed. The inputs in `manual` are held by an operator: they count as known, though the sets
+    cover them.
     """
 
     options: Options
@@ -143,6 +147,7 @@ class Design:
     priced: bool = False
     probed: bool = False
     free_start: bool = False
+    manual: tuple[int, ...] = ()
     opened: tuple[Array, ...] | None = None
     more: tuple[tuple[Signal, Array], ...] = ()
 
@@ -173,7 +178,9 @@ class Design:
 
     @cached_property
     def _limits_by_source(self) -> dict[str, list[Limit]]:
-        rising = sorted(self.limits, key=lambda limit: limit.signal.order)
+        # The rows that an operator's input is in may give way, and so are none to rely on.
+        firm = (x for x in self.limits if x.signal.source == "y" or x.penalty is None)
+        rising = sorted(firm, key=lambda limit: limit.signal.order)
         return {on: [limit for limit in rising if limit.signal.source == on] for on in "uy"}
 
     def level_of(self, source: str) -> Limit:
@@ -201,7 +208,7 @@ class Design:
         covers = np.arange(self.model.p)
         if signal.source == "u":
             names, center, unit = self.input_names, scaling.u_center, scaling.u_unit
-            covers, samples = self.chosen, samples[: self.held]
+            covers, samples = np.union1d(self.chosen, self.manual).astype(int), samples[: self.held]
             if self.starts is not None:
                 # Within a block, a difference is zero once the move has passed through it.
                 felt = np.add.outer(self.starts, np.arange(max(signal.order, 1)))
@@ -258,6 +265,14 @@ class Design:
     @property
     def softens(self) -> bool:
         return any(limit.penalty is not None and len(limit.rows) for limit in self.limits)
+
+    @property
+    def needed_outputs(self) -> Array:
+        """Whether each output has a weight or a set. If none has, a call's bounds may limit any."""
+        needed = np.diag(self.weights.output) > 0
+        for limit in self.limits_on("y"):
+            needed |= limit.set.A[limit.rows].any(axis=0)
+        return needed | ~needed.any()
 
     @property
     def has_price_alone(self) -> bool:
@@ -344,6 +359,38 @@ class Design:
         known = as_trajectory(value, "known", len(names))
         require_in_scale(known, "known", self.model.scaling.u_unit[self.known])
         return hold(known, rows)
+
+
+def _beside_operator(term: Any, design: Design) -> list[Any]:
+    """Return a term as it applies while some inputs are held.
+
+    A limit on held inputs alone is lifted. One that they share with others gives way if it must.
+    """
+    if not (isinstance(term, Limit) and term.signal.source == "u"):
+        return [term]
+    rows = term.set
+    held, free = (rows.A[:, list(some)].any(axis=1) for some in (design.manual, design.chosen))
+    channels = replace(rows.channels, covers=design.chosen)
+    firm = replace(rows, b=np.where(held, np.inf, rows.b), channels=channels)
+    shared = replace(rows, b=np.where(held & free, rows.b, np.inf))
+    penalty = np.full(len(rows.A), SLACK_PENALTY * PRIORITY_STEP)
+    return [
+        replace(term, set=firm),
+        replace(term, set=shared, kind=None, open=None, penalty=penalty),
+    ]
+
+
+def with_manual(design: Design, inputs: tuple[int, ...]) -> Design:
+    """Return the design in which an operator holds these inputs. Its output limits are soft."""
+    return replace(
+        design,
+        options=replace(design.options, soft_outputs=True),
+        chosen=np.setdiff1d(design.chosen, inputs),
+        known=np.union1d(design.known, inputs),
+        manual=inputs,
+        terminal_constraint=None,
+        backoff=0.0,
+    )
 
 
 def _priority_factors(given: Options, outputs: int) -> Array:
