@@ -29,6 +29,7 @@ SECTIONS = {
     "riding": "limits",
     "braking": "limits",
     "shakedown": "shakedown",
+    "deconvolution": "deconvolution",
     "adaptation": "adaptation",
     "trials": "learning_control",
     "mishaps": "mishaps",

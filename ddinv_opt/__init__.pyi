@@ -17,6 +17,10 @@ from .feedback.margins import Margins as Margins
 from .files.logs import read_experiment as read_experiment
 from .files.logs import read_experiments as read_experiments
 from .ilc.refiner import Refiner as Refiner
+from .inversion.inverting import invert as invert
+from .inversion.inverting import undetermined_samples as undetermined_samples
+from .inversion.reconstruction import Reconstruction as Reconstruction
+from .inversion.reconstruction import reconstruct as reconstruct
 from .model.bases import Basis as Basis
 from .online.controller import Controller as Controller
 from .online.estimator import InputEstimator as InputEstimator
@@ -27,8 +31,6 @@ from .online.simulation import simulate as simulate
 from .planning.excitation import excitation as excitation
 from .planning.fastest import fastest_move as fastest_move
 from .planning.feedforward import feedforward as feedforward
-from .planning.inversion import invert as invert
-from .planning.inversion import undetermined_samples as undetermined_samples
 from .planning.plan import Plan as Plan
 from .planning.plan import Status as Status
 from .planning.tracker import Tracker as Tracker

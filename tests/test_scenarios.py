@@ -22,6 +22,7 @@ LARGEST_ERROR = {
     "under_pid": 1.0,
     "cleaned_exchanger": 0.3,
     "zones": 0.03,
+    "thermometer": 0.4,
     "python_control": 1e-3,
 }
 

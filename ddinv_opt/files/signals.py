@@ -29,11 +29,13 @@ def read_signal(
     timed: bool = True,
     like_log: bool = False,
     measured: bool = False,
+    gaps: bool = False,
 ) -> Columns:
     """Read the columns called `names`, or a file of exactly that many unnamed columns.
 
     With `like_log`, a file without a header may also have the columns where the log has them.
-    For `measured` signals, the reference columns of a written plan do not serve.
+    For `measured` signals, the reference columns of a written plan do not serve. With `gaps`,
+    a missing value is NaN.
     """
     tables = read_tables(path)
     table = tables[0]
@@ -61,7 +63,7 @@ def read_signal(
             "A single column with decimal commas needs the header."
         )
     time = table.evident_time(index for index, _ in chosen) if timed else None
-    columns = read_columns(table if timed else replace(table, clocks={}), chosen, time)
+    columns = read_columns(table if timed else replace(table, clocks={}), chosen, time, gaps)
     columns.require_unbroken(_REMEDY + _FREE * (argument == "--reference"))
     require_sample_time(columns.dt, dt, str(path))
     return columns

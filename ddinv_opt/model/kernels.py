@@ -1,6 +1,7 @@
 """The loops over samples of a nonlinear relation, compiled by numba.
 
-Planning with a linear plant never imports this. Its report does, if it searches for terms.
+Planning with a linear plant never imports this. Its report does if it searches for terms, and so
+does `reconstruct`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from ..arrays import Array
 from .shapes import FADE, REACH, RISE, SIGN, SINE, SIZE
 
 
-def _compiled(**options: str) -> Callable[[Any], Any]:
+def compiled(**options: Any) -> Callable[[Any], Any]:
     """Return numba's decorator. It keeps a cache on disk if it finds a folder that it can write."""
 
     def decorate(function: Any) -> Any:
@@ -28,7 +29,7 @@ def _compiled(**options: str) -> Callable[[Any], Any]:
     return decorate
 
 
-@_compiled(inline="always")
+@compiled(inline="always")
 def _shaped(kind: int, z: float) -> float:
     if kind == SIGN:
         return math.tanh(z)
@@ -43,7 +44,7 @@ def _shaped(kind: int, z: float) -> float:
     return z
 
 
-@_compiled(inline="always")
+@compiled(inline="always")
 def _slope(kind: int, z: float, value: float) -> float:
     if kind == SIGN:
         return 1.0 - value * value
@@ -56,7 +57,7 @@ def _slope(kind: int, z: float, value: float) -> float:
     return 1.0 - abs(value) if kind == RISE else 1.0
 
 
-@_compiled(inline="always")
+@compiled(inline="always")
 def _arguments(
     window: Array,
     both: Array,
@@ -79,7 +80,7 @@ def _arguments(
         inner[j] = _slope(kinds[j], z, shaped[1 + j]) if limits[0, j] < z < limits[1, j] else 0.0
 
 
-@_compiled(inline="always")
+@compiled(inline="always")
 def _term(t: int, shaped: Array, by_shaped: Array, factors: Array, weights: Array) -> float:
     """Return term t, and add to `by_shaped` the row's slopes in the term's three factors."""
     a, b, c = shaped[factors[t, 0]], shaped[factors[t, 1]], shaped[factors[t, 2]]
@@ -91,7 +92,7 @@ def _term(t: int, shaped: Array, by_shaped: Array, factors: Array, weights: Arra
     return a * b * c
 
 
-@_compiled()
+@compiled()
 def evaluate(
     flat: Array,
     slopes: Array,
@@ -132,7 +133,7 @@ def evaluate(
     return rows
 
 
-@_compiled()
+@compiled()
 def advance(
     flat: Array,
     offsets: Array,
@@ -180,7 +181,7 @@ def advance(
                 run[row + i] = min(max(both[i], -REACH), REACH)
 
 
-@_compiled()
+@compiled()
 def propagate(changes: Array, fed: Array) -> None:
     """Add to each row's changes those that the rows before it pass on.
 
@@ -201,7 +202,7 @@ def propagate(changes: Array, fed: Array) -> None:
                                 into[column] += slope * source[column]
 
 
-@_compiled()
+@compiled()
 def sensitivities(
     flat: Array,
     result: Array,

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_signal
 from ..behavior.behavior import Behavior, linear_model_of
-from ..model.inverse import input_smoother
+from ..errors import DataError
+from ..inversion.reconstruction import Reconstruction
+from ..model.inverse import Smoother, input_smoother, make_smoother
+from ..model.model import Model
 from .lagged import LaggedInput, checked_sample
 
 
@@ -24,6 +31,9 @@ class InputEstimator:
     delay : int, optional
         Default: the behavior's. More delay gives a better estimate under noise, and is needed
         for a plant with zeros outside the unit circle.
+    like : Reconstruction, optional
+        That of a typical record. The estimator then takes that record's noise, and its input's
+        speed, in place of the log's.
 
     Raises
     ------
@@ -33,9 +43,14 @@ class InputEstimator:
         If the zeros rule out the inherent delay. Its `delay` is one that works.
     """
 
-    def __init__(self, behavior: Behavior, *, delay: int | None = None) -> None:
+    def __init__(
+        self, behavior: Behavior, *, delay: int | None = None, like: Reconstruction | None = None
+    ) -> None:
         self._behavior, self._model = behavior, linear_model_of(behavior, "InputEstimator")
-        self._lagged = LaggedInput(self._model, input_smoother, delay)
+        design: Callable[[Model], Smoother] = input_smoother
+        if like is not None:
+            self._model, design = _assuming(self._model, like)
+        self._lagged = LaggedInput(self._model, design, delay)
 
     def __copy__(self) -> InputEstimator:
         return copy.deepcopy(self)
@@ -67,3 +82,20 @@ class InputEstimator:
         if not self._lagged.started:
             self.reset()
         return scaling.restore_u(self._lagged.measure(scaling.scale_y(measured)))
+
+
+def _assuming(model: Model, like: Reconstruction) -> tuple[Model, Callable[[Model], Smoother]]:
+    """Return the model with a record's white noise, and the design for that record's input."""
+    if not isinstance(like, Reconstruction) or (like.u.shape[1], len(like.noise)) != (
+        model.m,
+        model.p,
+    ):
+        raise DataError("like must be what reconstruct returns for a record of this behavior.")
+    (persistence, steps), scaling = like._first_order, model.scaling
+    white = replace(
+        model.nominal, K=0 * model.nominal.K, noise=np.diag((like.noise / scaling.y_unit) ** 2)
+    )
+    noisy = replace(
+        model, nominal=white, method="stated", input_mean=scaling.scale_u(like.u.mean(axis=0))
+    )
+    return noisy, partial(make_smoother, persistence=persistence, step=steps / scaling.u_unit)

@@ -29,8 +29,8 @@ from .sensors import Reading
 from .setup import Setup
 
 # The size of the steps that a loop must brake from, in logged spreads, and the share of one by
-# which it may overshoot.
-STEP, OVERSHOOT = 3.0, 0.25
+# which it may overshoot, and within which it must then stay.
+STEP, OVERSHOOT, SETTLED = 3.0, 0.25, 0.05
 # The factors by which a horizon is lengthened, and the most planned values that this may lead to.
 LONGER, MOST_VALUES = (2, 4, 8), 400
 # The most samples in a trial of braking.
@@ -131,13 +131,15 @@ def _able_to_brake(setup: Setup, built: Build) -> tuple[Setup, str]:
     braking, horizon = _braking_samples(design), design.samples - design.model.delay
     if braking < horizon or design.terminal_constraint is not None or design.model.plant.grows:
         return setup, ""
-    samples, scaling = int(min(2 * (braking + design.samples), LONGEST_TRIAL)), design.model.scaling
+    samples, scaling = int(min(4 * (braking + design.samples), LONGEST_TRIAL)), design.model.scaling
 
     def brakes(loop: Setup) -> bool:
         for start, goal in _steps(design, STEP):
             step = (goal - start[design.model.m :]) / scaling.y_unit
             moved = _trial(loop, design.model, start, np.tile(goal, (samples, 1)))[1]
-            if not _progress(design, moved, step).max() < 1 + OVERSHOOT:
+            share = _progress(design, moved, step)
+            swings = share.max() > 1 + SETTLED and np.ptp(share[-len(share) // 3 :]) > 2 * SETTLED
+            if swings or not share.max() < 1 + OVERSHOOT:
                 return False
         return True
 

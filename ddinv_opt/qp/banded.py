@@ -200,7 +200,18 @@ class _Piece:
         """Return the optimal variables, a row per sample, and the iterations spent."""
         record, samples, size = self._record, self._samples, self._samples * self._width
         emphasis = None if design.emphasis is None else design.emphasis[start : start + samples]
-        design = replace(design, samples=samples, shown=design.shown - start, emphasis=emphasis)
+        more = tuple(
+            (
+                own
+                if own.scale is None
+                else replace(own, scale=own.scale[start : start + samples]),
+                W,
+            )
+            for own, W in design.more
+        )
+        design = replace(
+            design, samples=samples, shown=design.shown - start, emphasis=emphasis, more=more
+        )
 
         # The user's terms are CVXPY's. Without them, there is no need to wait for it.
         w = cp.Variable(size, name="trajectory") if extras else Affine.variable(size)

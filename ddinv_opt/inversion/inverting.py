@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_count, as_signal
-from ..behavior.behavior import Behavior, checked_horizon, model_of
+from ..arrays import Array, as_count
+from ..behavior.behavior import Behavior, checked_horizon, model_of, record_of
 from ..errors import DataError, warn
 from ..model.inverse import (
     input_smoother,
@@ -17,15 +17,15 @@ from ..model.inverse import (
     undetermined_by_zeros,
     unstable_zeros,
 )
-from ..model.model import require_in_scale
 from ..model.plant import Need
 from ..model.prediction import Prediction
+from ..planning.sequential import solve_long
 from ..problem.design import Design, Options, make_design
 from ..problem.weights import Weights
 from ..qp.banded import Banded
 from ..text import spell_zeros
 from .blocks import invert_in_blocks
-from .sequential import solve_long
+from .reconstruction import checked_record, reconstruct, warn_of_start
 
 
 def invert(
@@ -39,16 +39,17 @@ def invert(
 ) -> Array:
     """Return the input that produced `y`: `(len(y) - delay, m)`, with row k at the time of `y[k]`.
 
-    The whole record is solved at once, in linear time. That is stable for any zeros, and on noisy
-    data it weighs the outputs' noise against how the logged input varied. With zeros outside the
-    unit circle, a warning says how many final rows the record leaves undetermined, unless noise
-    leaves the other rows nearly as uncertain. `undetermined_samples` always gives the count.
+    On an exact log this is the paper's inverse, for the whole record at once and in linear time. On
+    a noisy log, or with NaN in `y`, it is the `u` of `reconstruct`. With zeros outside the unit
+    circle, a warning says how many final rows the record leaves undetermined, unless noise leaves
+    the other rows nearly as uncertain. `undetermined_samples` always gives the count.
 
     Parameters
     ----------
     y : (samples, p) array_like
     u_past, y_past : optional
-        They end just before `y[0]`. Left out, the plant is at rest.
+        They end just before `y[0]`. Left out, the plant is at rest. If a record of a noisy log
+        contradicts that, its start is estimated, with a warning.
     block : int, optional
         Use the paper's Algorithm 1, with this T_f.
     progress : f(fraction), optional
@@ -61,25 +62,25 @@ def invert(
     UnstableInverseError
         If Algorithm 1 would diverge over this record.
     """
-    design = make_design(behavior, Options())
-    model, scaling = design.model, design.model.scaling
-    require_invertible(model, model.delay)
-    measured = as_signal(y, "y", model.p)
-    require_in_scale(measured, "y", scaling.y_unit)
-    rows = len(measured) - model.delay
-    if rows < 1:
-        raise DataError(
-            f"y is too short: it has {len(measured)} row(s), and an input takes delay="
-            f"{model.delay} samples to show. Give at least {model.delay + 1}."
-        )
-    history, measured = model.history(u_past, y_past), scaling.scale_y(measured)
+    model = record_of(behavior).model
+    measured, scaling = checked_record(model, y), model.scaling
+    rows, gaps = len(measured) - model.delay, bool(np.isnan(measured).any())
+    if gaps and block is not None:
+        raise DataError("y has NaN, which Algorithm 1 cannot take. Leave out block.")
     if block is not None:
         model.plant.require(Need.LINEAR, "Inversion in blocks")
         block = checked_horizon(min(as_count(block, "block", 1), rows), model, "block")
-        if (u := invert_in_blocks(model, history, measured, block)) is not None:
+        history = model_of(behavior).history(u_past, y_past)
+        if (u := invert_in_blocks(model, history, scaling.scale_y(measured), block)) is not None:
             return scaling.restore_u(u)
 
-    u = _invert_record(design, history, measured, progress)[:rows]
+    if model.exact and not gaps:
+        history = model.history(u_past, y_past)
+        u = _exactly(make_design(behavior, Options()), history, scaling.scale_y(measured), progress)
+        u = scaling.restore_u(u[:rows])
+    else:
+        warn_of_start(found := reconstruct(behavior, measured, u_past, y_past, progress=progress))
+        u = found.u.copy()
     if count := undetermined_by_zeros(model):
         zeros = spell_zeros(unstable_zeros(model))
         warn(
@@ -87,7 +88,7 @@ def invert(
             f"has zeros outside the unit circle ({zeros}), so only later outputs "
             "would fix them. Drop them, or give a longer record."
         )
-    return scaling.restore_u(u)
+    return u
 
 
 def undetermined_samples(behavior: Behavior) -> int:
@@ -101,17 +102,13 @@ def undetermined_samples(behavior: Behavior) -> int:
     return max(input_smoother(model).sufficient_lag - model.delay, 0)
 
 
-def _invert_record(
+def _exactly(
     design: Design, history: Array, y: Array, progress: Callable[[float], None] | None
 ) -> Array:
-    """Return the most likely scaled input, given the noise and how the logged input varied."""
+    """Return the scaled input whose outputs are nearest to a record."""
     model = design.model
     none = np.zeros((model.m, model.m))
     weights = Weights(np.eye(model.p), np.eye(model.p), none, none)
-    if not model.exact:
-        # A first-order process of unit variance has exactly these two quadratic terms.
-        rho, trust = model.persistence, np.linalg.inv(model.nominal.noise)
-        weights = Weights(trust, trust, np.diag((1 - rho) / (1 + rho)), np.diag(rho / (1 - rho**2)))
     targets = {
         "reference": y,
         "input_reference": np.broadcast_to(model.input_mean, (len(y), model.m)),
