@@ -32,6 +32,8 @@ OTHER_GAIN = 5.0
 CODE = 4.0
 # A frozen reading is further from the shadow's prediction than so many steps of its resolution.
 RESOLUTIONS = 4.0
+# A repeat starts no count while the prediction stands still too, to this share of the spread.
+SETTLED = 1e-5
 # After so many rejected readings in a row, the estimate goes back to before the first suspect one.
 LASTING = 3
 # A rejection is reported once the sensor is back, or after so many in a row.
@@ -181,7 +183,8 @@ class Sensors:
         """Return the state of a sensor that gave a number. `doubted` is the shadow's prediction."""
         channel, limits, unit = self.channels[j], self._limits, self._model.scaling.y_unit[j]
         repeated = raw == self._raw[j]
-        channel.repeats = channel.repeats + 1 if repeated else 0
+        moved = abs(abs(y - expected) - abs(self._errors[j]) / self._per_noise[j]) > SETTLED * unit
+        channel.repeats = channel.repeats + 1 if repeated and (moved or channel.repeats) else 0
         for move in (raw - self._raw[j], self._raw[j] - self._before[j]):
             channel.resolution = min(channel.resolution, abs(move) or np.inf)
         if not inside:

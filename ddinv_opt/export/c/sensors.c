@@ -24,7 +24,8 @@ static name_sensor verdict(name_state *state, int j, real raw, real y, real expe
     const int repeated = own->seen && !(move > 0), was = (int)state->sensors[j];
     real allowed, coarse;
 
-    own->repeats = repeated ? own->repeats + (own->repeats < LONGESTCOUNT) : 0;
+    own->repeats = repeated && (own->repeats || magnitude(magnitude(y - expected) - own->error) > SETTLED)
+        ? own->repeats + (own->repeats < LONGESTCOUNT) : 0;
     if (own->seen && move > 0 && (move < own->resolution || !(own->resolution > 0))) own->resolution = move;
     own->raw = raw, own->seen = 1;
     if (!isValid(raw, j)) return NAME_SENSOR_REJECTED;
