@@ -27,7 +27,7 @@ from ..interop import python_control, signal_names
 from ..learning.candidates import METHODS
 from ..learning.deadtime import MAX_PAST
 from ..learning.nonlinear.tangents import linearized
-from ..learning.responses import as_log, checked_response
+from ..learning.responses import as_log, checked_response, leads_its_input
 from ..learning.survey import Choices
 from ..model.bases import Basis, public_basis
 from ..model.dynamics import reached
@@ -151,6 +151,14 @@ class Behavior:
         log = as_log(omega, values, dt, input_names, output_names)
         with silenced():
             record = cls(log, offset=False)._record
+        if record.model.plant.grows and leads_its_input(values):
+            warn(
+                "This response answers before its input, and only an unstable plant fits it. "
+                "Unless "
+                "the plant is unstable, the phase has the other sign: give response.conj(), so "
+                "that "
+                "a delay is a negative phase."
+            )
         return cls._of(Record(replace(record.saved, response=(omega, values))))
 
     def _adopt(self, record: Record) -> None:

@@ -66,6 +66,8 @@ class Report:
     scores : dict
         For the winner and its close rivals, the RMS error of their forecasts on unseen data, as a
         share of the outputs' spread.
+    band : (float, float)
+        The frequencies that the log covers, in cycles per unit of `dt`.
     gains, gain_margins : (p, m) arrays
         Each output's steady change per unit of each input, and the half-width of its 95% band. A
         gain is infinite where the response does not settle. With terms, they are mean values.
@@ -101,6 +103,7 @@ class Report:
     scores: dict[str, float]
     nonlinear: bool
     terms: tuple[str, ...]
+    band: tuple[float, float]
     gains: Array
     gain_margins: Array
     _model: Model
@@ -164,6 +167,8 @@ def summary(report: Report) -> dict[str, str]:
         **({"Measured": by_name(outputs, shares, "{:.0%}") + " of the samples"} if shares else {}),
         "Excitation": f"persistently exciting of order {report.excitation_order}"
         + " or more" * (report.excitation_order > report.past + EXTRA_DEPTH),
+        "Frequencies": "{:.3g} to {:.3g} cycles per ".format(*report.band)
+        + ("unit of time" if report.dt else "sample"),
         "Learnt": f"{report.candidate} fit, window {report.past}, order {report.order}, "
         + f"delay {report.delay}, "
         + "feedthrough, " * report.feedthrough
@@ -174,7 +179,9 @@ def summary(report: Report) -> dict[str, str]:
         if report.offset
         else "none",
         **{
-            f"Gain to {name}": ", ".join(map(_spell_gain, report.input_names, gains, margins))
+            f"Gain to {printable(name)}": ", ".join(
+                map(_spell_gain, report.input_names, gains, margins)
+            )
             for name, gains, margins in zip(outputs, report.gains, report.gain_margins, strict=True)
             if not report._model.plant.lacks(Need.ENDLESS)
         },
@@ -201,6 +208,7 @@ def make_report(record: Record) -> Report:
         depth -= 1
     values = np.linalg.svd(compress(runs, model.past).R, compute_uv=False)
     point, gains = model.operating_point, _steady_gains(record)
+    low, high = record.uncertainty.covered
     return Report(
         usable=not verdict.reasons,
         reasons=verdict.reasons,
@@ -228,6 +236,7 @@ def make_report(record: Record) -> Report:
         scores=dict(record.saved.scores),
         nonlinear=bool(model.plant.terms) or record.gain_by_terms is not None,
         terms=model.plant.terms,
+        band=(low / (dt := sample_time(experiments) or 1.0), high / dt),
         gains=gains[0],
         gain_margins=gains[1],
         _model=model,
@@ -255,8 +264,8 @@ def _steady_gains(record: Record) -> tuple[Array, Array]:
 
 def _spell_gain(name: str, gain: float, margin: float) -> str:
     if np.isinf(gain):
-        return f"{name}: does not settle"
-    return f"{name}: {gain:.4g}" + f" +- {margin:.2g}" * bool(margin)
+        return f"{printable(name)}: does not settle"
+    return f"{printable(name)}: {gain:.4g}" + f" +- {margin:.2g}" * bool(margin)
 
 
 def spell_terms(terms: tuple[str, ...]) -> str:

@@ -27,6 +27,8 @@ POOR_FIT = 40.0
 SLOW_ERROR = 0.7
 # A prediction that must restart sooner than this says nothing about a plan.
 FEWEST_STEPS = 5
+# The inputs explain nothing if their effect is below this share of the free decay.
+IGNORED = 0.03
 RUNAWAY = (
     "The plant seems to run away. Log it under feedback, or in several short runs with smaller "
     "moves."
@@ -116,6 +118,11 @@ def _on_the_fit(
         return Verdict(
             (reason,), "If the plant is that unstable, sample faster. " + richness.REMEDY
         )
+    if not model.plant.lacks(Need.ENDLESS) and _ignores_inputs(experiments, model):
+        reason = (
+            "The outputs move by themselves: the inputs' moves explain next to nothing of them."
+        )
+        return Verdict((reason,), "Check that the right columns are chosen. " + richness.REMEDY)
     for j in np.flatnonzero(
         ~(held.rms <= (1 - POOR_FIT / 100) * _spread(experiments, held)) | (held.fit < 0)
     ):
@@ -126,6 +133,20 @@ def _on_the_fit(
             f"(fit {held.fit[j]:.0f}): {cause}."
         )
     return Verdict(tuple(reasons), advice)
+
+
+def _ignores_inputs(experiments: Sequence[Experiment], model: Model) -> bool:
+    """Say whether a fit predicts a mere decay or drift, with inputs that only carry noise."""
+    log = max(experiments, key=len)
+    u, y = log.u[:MOST_SAMPLES], log.y[:MOST_SAMPLES]
+    if model.plant.grows or len(u) < 2 * model.past:
+        return False
+    history, still = model.plant.history_at(log, model.past), np.tile(u.mean(axis=0), (len(u), 1))
+    moved, held = (model.predict(history, own[model.past :]) for own in (u, still))
+    return bool(
+        ((moved - held).std(axis=0) < IGNORED * held.std(axis=0)).all()
+        and (held.std(axis=0) > y.std(axis=0) / 2).all()
+    )
 
 
 def _spread(experiments: Sequence[Experiment], held: Validation) -> Array:

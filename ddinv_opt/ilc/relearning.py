@@ -33,6 +33,8 @@ WHOLE_TIMES = 4
 # Of longer trials, only the busiest stretch of the last difference is learnt from. That is enough
 # for a fit, and keeps an update within a few times the time of a plan.
 LONGEST = 1500
+# With more pairs of channels than this, so short a stretch cannot rival the log.
+MOST_PAIRS = 12
 # A steady gain from this size on, in logged spreads, is an integrator's.
 LEVEL_GAIN = 1e3
 # Gains are corrected within these factors. Beyond them, the trials say too little of an input.
@@ -85,6 +87,8 @@ def relearnt(record: Record, current: Dynamics, trials: Trials, noise: Array) ->
     missed, changed = (np.mean(np.diff(s, axis=0) ** 2, axis=(0, 1)) for s in (errors, effects))
     count = len(trials.u)
     fresh: list[tuple[Dynamics, float]] = []
+    if trials.u.shape[2] * trials.y.shape[2] > MOST_PAIRS:
+        return best[0]
     if count in LEARNT_AFTER and (missed > WORTH_MISS * changed + 2 * WORTH_NOISE * noise).any():
         fresh += _afresh(
             record, replace(trials, u=np.diff(trials.u, axis=0), y=np.diff(trials.y, axis=0))

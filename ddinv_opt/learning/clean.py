@@ -66,6 +66,8 @@ def clean(
         return tuple(experiments), ()
     signal, cuts = (recorded - center) / unit, np.cumsum(lengths)[:-1]
     wild = _wild(signal)
+    if _is_another_level(wild, recorded, m):
+        return tuple(experiments), ()
     if (hit := np.array([_is_answered(rows, signal[:, m:]) for rows in wild.T[:m]])).any():
         # Hits are the experiment. They set the scale, and a fit must not trim them away.
         rests[:m] |= hit
@@ -116,6 +118,21 @@ def clean(
         values[row, channel] = mended[row, channel]
     parts = zip(experiments, np.split(values, cuts), strict=True)
     return tuple(with_signals(item, v[:, :m], v[:, m:]) for item, v in parts), tuple(outliers)
+
+
+def _is_another_level(wild: Array, recorded: Array, m: int) -> bool:
+    """Say whether an input and an output stay far from the rest together, and the output lives on.
+
+    That is the plant at another operating point, such as the rest before a log's only step. A
+    logger that has failed repeats its values.
+    """
+    both = wild[:, :m].any(axis=1) & wild[:, m:].any(axis=1)
+    spans = np.flatnonzero(np.diff(both, prepend=0, append=0)).reshape(-1, 2)
+    return any(
+        stop - start > LONGEST_DROPOUT
+        and np.diff(recorded[start:stop, m:], axis=0).any(axis=1).mean() > 0.5
+        for start, stop in spans
+    )
 
 
 def _glides(values: Array) -> bool:

@@ -22,7 +22,8 @@ LONG_DELAY = 8
 # Samples of a signal and time constants in its bank: together they follow any damped response.
 BANK_SAMPLES = 3
 BANK_LAGS = (3.0, 10.0, 35.0, 120.0)
-SCANNED_SAMPLES = 6000
+# The samples that are scanned, and their product with the pairs of channels.
+SCANNED_SAMPLES, SCANNED_VALUES = 6000, 64_000
 QUICK_SAMPLES, QUICK_PAST = 1000, 8
 # Evidence, in twice the log-likelihood, that an input has an effect at the best of all delays.
 # Half of it shows that a long delay explains more than a short one.
@@ -64,7 +65,10 @@ def _is_exact(runs: Runs) -> bool:
 
 
 def _liveliest(signal: Array, m: int) -> Array:
-    parts = np.array_split(signal, max(len(signal) // SCANNED_SAMPLES, 1))
+    scanned = int(
+        np.clip(SCANNED_VALUES // (m * (signal.shape[1] - m)), 4 * MAX_PAST, SCANNED_SAMPLES)
+    )
+    parts = np.array_split(signal, max(len(signal) // scanned, 1))
     return max(parts, key=lambda part: float(np.prod(part[:, :m].var(axis=0) + 1e-3)))
 
 

@@ -20,6 +20,7 @@ from .log import PARTS, Log
 from .proposal import Effort, Proposal
 from .richness import weaknesses
 from .survey import WINDOWS_PER_REGRESSOR, Choices, Survey, affords, scaled_runs, survey, too_short
+from .tails import with_tails
 
 # A noisy runaway log is used until it has grown this much; beyond, round-off rivals the noise.
 RUNAWAY_REACH = 1e6
@@ -54,6 +55,8 @@ def learn(
             facts, METHODS[choices.method], cleaned[0].input_names, _stage(tick, *STAGES[:2])
         )
         ruling = judge(facts, proposals, _stage(tick, *STAGES[1:]))
+        if longer := with_tails(facts, ruling.winner):
+            ruling = judge(facts, [ruling.winner, longer])
         learnt = _conclude(cleaned, outliers, facts, ruling)
     tick(1.0)
     return learnt

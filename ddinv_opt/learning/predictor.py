@@ -24,6 +24,9 @@ SPARSER = 2.0
 PROBED = 0.5
 # Or it must explain this many times what the earlier outputs explain of the input.
 BEYOND_ANSWER = 8.0
+# An input is held if its usual move is below this share of its RMS one. Its jumps act at once if
+# they cut the one-step error's variance by this factor.
+HELD, AT_ONCE = 0.05, 10.0
 
 
 class Predictor:
@@ -132,6 +135,19 @@ def shows_feedthrough(hankel: Hankel, runs: Runs) -> bool:
     if _sparseness(moves) > SPARSER * _sparseness(left):
         return True
     return length(u, y)[0] + free < length(none, y)[0] + led + np.log(windows)
+
+
+def jumps_at_once(hankel: Hankel, runs: Runs) -> bool:
+    """Say whether inputs that are held between their jumps explain most of what is new in y(k).
+
+    A loop that switches on y(k) knows only on which side of a threshold it is, and so explains
+    little of it. This is then a feedthrough, whatever else the inputs seem to follow.
+    """
+    moves = np.abs(np.concatenate([np.diff(own[:, : runs.m], axis=0) for own in runs.signals]))
+    held = np.median(moves, axis=0) < HELD * np.sqrt(np.mean(moves**2, axis=0))
+    y, past = hankel.outputs(), 1 + int(np.argmin(corrected_aic(hankel, True)))
+    without, with_held = (misfits(hankel, u, y)[0][past] for u in (y[:0], hankel.inputs()[held]))
+    return bool(without - with_held > np.log(AT_ONCE) and without > hankel.p * np.log(1e-16))
 
 
 def shows_feedthrough_in_loop(hankel: Hankel, answers: Array) -> bool:

@@ -60,6 +60,11 @@ def checked_response(frequencies: Any, response: Any, dt: float) -> tuple[Array,
     return 2 * np.pi * cycles[kept], values[kept]
 
 
+def leads_its_input(response: Array) -> bool:
+    """Say whether the phase rises with the frequency where the gain is large, as no lag's does."""
+    return bool(np.sum(response[1:] * response[:-1].conj()).imag > 0)
+
+
 def as_log(
     omega: Array,
     response: Array,

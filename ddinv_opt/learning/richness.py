@@ -72,6 +72,16 @@ def orders_alone(hankel: Hankel) -> Array:
     return np.argmin(np.pad(fresh, ((0, 0), (0, 1))) > ABSENT * np.sqrt(hankel.windows), axis=1)
 
 
+def weakest_alone(hankel: Hankel) -> Array:
+    """Return the size of each input in the weakest direction of its own window."""
+    lags = np.array([hankel.inputs(lag) for lag in range(hankel.past + 1)])
+    least = [
+        np.linalg.svd(hankel.triangle(np.arange(1), own)[1:, 1:], compute_uv=False)[-1]
+        for own in lags.T
+    ]
+    return np.array(least) / np.sqrt(hankel.windows)
+
+
 def chosen_runs(runs: Runs, known: Sequence[int]) -> Runs:
     """Return the inputs alone, without the `known` ones. Nobody can be asked to excite those."""
     kept, scaling = np.setdiff1d(range(runs.m), known), runs.scaling

@@ -19,8 +19,14 @@ from .feedback import MEMORY, Feedback, answering, find_feedback, find_law
 from .hankel import Hankel
 from .integrators import barely_unstable, integrating
 from .log import Log
-from .predictor import Predictor, corrected_aic, shows_feedthrough, shows_feedthrough_in_loop
-from .richness import orders_alone, require_excitation, require_movement
+from .predictor import (
+    Predictor,
+    corrected_aic,
+    jumps_at_once,
+    shows_feedthrough,
+    shows_feedthrough_in_loop,
+)
+from .richness import ABSENT, orders_alone, require_excitation, require_movement, weakest_alone
 from .runs import Runs
 
 # The longest window searched, in samples and in values. Dead time comes on top of it.
@@ -115,15 +121,17 @@ def survey(runs: Runs, choices: Choices, names: tuple[str, ...]) -> Survey:
     own = [s for j in range(runs.p) for s in _shifts(runs, [d[[j]] for d in dead], past, choices)]
     centered = Log.of(runs, past, [*shifts, *own])
     hankel = centered.hankel(past)
-    # A smooth input fills fewer lags than the window has. That must not cut the others' short.
-    while past > 1 and not runs.runaway and (order := int(orders_alone(hankel).max())) <= past:
-        past = max(order - 1, past // 2)
-        hankel = centered.hankel(past)
     if not runs.runaway and (rough := _roughened(runs, hankel)) is not runs:
         centered = Log.of(rough, past, [*shifts, *own])
         hankel = centered.hankel(past)
+    # Exact data get no dither, and a smooth input fills fewer lags than the window has.
+    while past > 1 and not runs.runaway and (order := int(orders_alone(hankel).max())) <= past:
+        past = max(order - 1, past // 2)
+        hankel = centered.hankel(past)
 
     feedthrough = choices.feedthrough
+    if feedthrough is None and not choices.resampled and jumps_at_once(hankel, runs):
+        feedthrough = True
     if feedthrough is None:
         # An input that takes long to show cannot act at once.
         feedthrough = dead[0].min() < LONG_DELAY and shows_feedthrough(hankel, runs)
@@ -145,12 +153,12 @@ def survey(runs: Runs, choices: Choices, names: tuple[str, ...]) -> Survey:
 
 
 def _roughened(runs: Runs, hankel: Hankel) -> Runs:
-    """Return the runs with a faint dither on each input that is too smooth to fill the window.
+    """Return the runs with a faint dither on each input that lacks some band of frequencies.
 
     Its lags would otherwise get huge coefficients that cancel on this log alone. The dither is a
     ridge that every candidate feels: a prior of about SMOOTH_GAIN on each of those coefficients.
     """
-    smooth = np.flatnonzero(orders_alone(hankel) <= hankel.past)
+    smooth = np.flatnonzero(weakest_alone(hankel) < ABSENT)
     if not len(smooth):
         return runs
     left = hankel.triangle(hankel.window(), hankel.inputs(), hankel.outputs())[-runs.p :, -runs.p :]

@@ -32,6 +32,10 @@ RINGING = 30.0
 # Bounds on the stretch from which the inputs' spectrum is taken, and the most stretches used.
 SEGMENT = (16, 1024)
 MOST_SEGMENTS = 200
+# A log lacks a frequency at which an input has less than this share of its greatest power.
+EMPTY = 1e-7
+# Its edge is sharp if the power falls from STRONG to that within this factor of frequency.
+STRONG, SHARP = 2e-4, 1.15
 # The time constants of the modes that a fit may have left out, in samples.
 LEFT_OUT_LAGS = (2.0, 7.0, 25.0, 90.0, 300.0)
 # The four terms of Harris's window, whose leakage is 92 dB down: blind spots must stay empty.
@@ -142,6 +146,24 @@ class Uncertainty:
         with np.errstate(over="ignore", invalid="ignore"):
             shown = np.sum((powers(dyn.C, dyn.A, min(rows, SEGMENT[1])) @ spread) ** 2, axis=2)
         return hold(shown, rows)
+
+    @property
+    def covered(self) -> tuple[float, float]:
+        """The frequencies between which every input had power in the log, in cycles per sample."""
+        felt = self.power > EMPTY * self.power.max(axis=0)
+        lines = [np.flatnonzero(own) for own in felt.T]
+        low, high = max(own[0] for own in lines), min(own[-1] for own in lines)
+        return float(self.omega[min(low, high)] / (2 * np.pi)), float(
+            self.omega[high] / (2 * np.pi)
+        )
+
+    @property
+    def sharp_edge(self) -> float:
+        """The frequency at which the log's power ends at once, as a shaker's does, or else 0."""
+        high = self.covered[1]
+        cycles = self.omega / (2 * np.pi)
+        strong = cycles[(self.power > STRONG * self.power.max(axis=0)).all(axis=1)].max(initial=0.0)
+        return float(strong) if high < 0.49 and high < SHARP * strong else 0.0
 
     def remedy(self, moves: Array, dt: float | None) -> str:
         """Say what to record against the largest doubt about moves in the user's units."""

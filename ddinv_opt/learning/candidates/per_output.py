@@ -16,9 +16,13 @@ from ..proposal import Effort, Proposal
 from ..survey import Survey
 from . import box_jenkins, causal, reduced
 
+# Samples times pairs of channels. A larger log has enough for a joint fit, and this takes minutes.
+MOST_WORK = 400_000
+
 
 def propose(survey: Survey) -> Iterator[Proposal]:
-    if survey.log.runs.p == 1:
+    runs = survey.log.whole
+    if runs.p == 1 or runs.windows(0) * runs.m * runs.p > MOST_WORK:
         return
     winners = []
     for output in range(survey.log.runs.p):
@@ -28,7 +32,6 @@ def propose(survey: Survey) -> Iterator[Proposal]:
         ]
         winners.append(judge(alone, [detrended(item, alone.log) for item in offers]).winner)
     # One input cannot drive two integrators apart. Outputs that share one need a joint fit.
-    runs = survey.log.whole
     if sum(min(integrators(own.relation.core, runs), 1) for own in winners) <= runs.m:
         yield _joined(winners)
 
