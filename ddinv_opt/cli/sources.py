@@ -61,6 +61,10 @@ class Source:
     ] = None
     outputs: Annotated[str | None, option(help="Output columns.", value="C,D")] = None
     time: Annotated[str | None, option(help=TIME_HELP, value="NAME", panel=LEARNING)] = None
+    time_zone: Annotated[
+        str | None,
+        option(help="Of times that state none. Default: UTC.", value="ZONE", panel=LEARNING),
+    ] = None
     past: Annotated[int | None, option(help="Samples in the past window.", panel=LEARNING)] = None
     delay: Annotated[int | None, option(help=DELAY_HELP, panel=LEARNING)] = None
     method: Annotated[str | None, option(help=METHOD_HELP, value="NAME", panel=LEARNING)] = None
@@ -87,7 +91,14 @@ class Source:
         experiments: list[Experiment] = []
         column = self.time if self.timed else None
         logs = read_logs(
-            paths, inputs, outputs, column, self.resample, find_time=True, timed=self.timed
+            paths,
+            inputs,
+            outputs,
+            column,
+            self.resample,
+            find_time=True,
+            timed=self.timed,
+            time_zone=self.time_zone,
         )
         for path, parts in logs:
             if self.batch and len(parts) > 1 and len(logs) > 1:

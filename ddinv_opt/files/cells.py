@@ -61,6 +61,12 @@ _BAD = re.compile(
 )
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 
+# How JavaScript prints a date: Tue Mar 04 2025 13:00:00 GMT+0100 (Central European Standard Time).
+BROWSER_DATE = re.compile(
+    r"^\w{3} (Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec) (\d\d?) (\d{4}) "
+    r"(\d\d:\d\d:\d\d) GMT([-+]\d\d)(\d\d)( \(.*\))?$"
+)
+
 
 def tidy(cell: str) -> str:
     """Return a cell without padding, invisible characters or typographic digits and signs."""
@@ -74,7 +80,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_moment(cell: str) -> bool:
-    return bool(_MOMENT.fullmatch(cell))
+    return bool(_MOMENT.fullmatch(cell) or BROWSER_DATE.match(cell))
 
 
 def is_value(cell: str) -> bool:

@@ -8,7 +8,7 @@ import re
 from ..atomic import PathLike
 from ..errors import DataError
 from .clocks import with_own_clocks
-from .guards import checked_file, explained
+from .guards import DECODE, checked_file, explained
 from .table import Table, no_numbers
 from .tags import by_tag
 
@@ -24,6 +24,9 @@ READERS = {
     "hdf5": rb"\x89HDF",
     "ulog": rb"ULog\x01\x12",
     "bag": rb"\x89MCAP|SQLite format|#ROSBAG",
+    # A universal file opens with a -1 and the number of a kind of data set, each in six columns.
+    "uff": rb"\s*? {4}-1 *\r?\n( {4}(15|18|55|58|82)b?| {3}(151|164)| {2}(1858|24\d\d))\s",
+    "halscope": rb"(# )?Sampling period is \d+ n",
     "twincat": rb'(\xef\xbb\xbf)?"?Name"?[\t :;,]',
     "labview": rb"(\xef\xbb\xbf)?(LabVIEW Measurement|X_Value[\t,])",
     "text": rb"",
@@ -40,8 +43,16 @@ _UNREAD = {
     **{start: f"is JSON or markup. {_AS_CSV}" for start in (b'{"', b"{\n", b"[{", b"[[", b"<?xml")},
 }
 
-# A universal file opens with a -1 and the number of a kind of data set, each in six columns.
-_UNIVERSAL = rb"\s*? {4}-1 *\r?\n( {4}(15|18|55|58|82)b?| {3}(151|164)| {2}(1858|24\d\d))\s"
+# Forms that are told by more than their first bytes, and cannot be read.
+_RECOGNISED = {
+    rb"FORMAT[\0 ]{26}(BINARY|ASCII)": (
+        "is an RPC III file, which is not read. Export its time histories as CSV, MAT or UFF."
+    ),
+    # Vector's BLF and ASC, PEAK's TRC, and the two forms of candump.
+    rb"LOGG|date .*\s+base (hex|dec)|;\$FILEVERSION|\s*(\([\d.]+\) +)?v?(sl)?can\d+ +\w+ *[#\[]": (
+        f"is a raw CAN log. {DECODE}"
+    ),
+}
 
 
 def read_tables(path: PathLike) -> list[Table]:
@@ -56,8 +67,9 @@ def read_tables(path: PathLike) -> list[Table]:
     for signature, advice in _UNREAD.items():
         if form == "text" and start.startswith(signature):
             raise DataError(f"{source} {advice}")
-    if re.match(_UNIVERSAL, start):
-        raise DataError(f"{source} is a universal file (UFF). Export its time records as CSV.")
+    for pattern, advice in _RECOGNISED.items():
+        if re.match(pattern, start):
+            raise DataError(f"{source} {advice}")
     reader = importlib.import_module(f".readers.{form}", __package__)
     with explained(source):
         tables = reader.read(file, source)

@@ -17,6 +17,8 @@ MAX_BYTES = 2**30
 READ_IN_PART = (b"\x89HDF", b"ULog", b"\x89MCAP", b"SQLite", b"#ROSBAG")
 THEIR_SUFFIXES = (".h5", ".hdf5", ".hdf", ".ulg", ".mcap", ".db3", ".bag")
 
+DECODE = "It needs decoding with its DBC file first, as by cantools or asammdf."
+
 
 def checked_file(path: PathLike) -> tuple[Path, bytes, list[str]]:
     """Return a file's path, its first bytes and, for an archive, its members.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import tzinfo
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -13,13 +14,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..atomic import PathLike
-from ..errors import DataError
+from ..errors import DataError, warn
 from .formats import read_tables
 from .names import fold
 from .runs import Wanted, runs_of
 from .sampling import read_clock
 from .table import Choice, Table
-from .timebase import Clock, on_one_clock
+from .timebase import Clock, in_zone, on_one_clock
 
 
 class _Found(NamedTuple):
@@ -67,11 +68,15 @@ def _find(path: PathLike, tables: Sequence[Table], choice: Choice) -> _Found | N
 
 
 def joined_table(
-    files: Sequence[tuple[PathLike, list[Table]]], wanted: Wanted, time: Choice | None
+    files: Sequence[tuple[PathLike, list[Table]]],
+    wanted: Wanted,
+    time: Choice | None,
+    zone: tzinfo | None,
 ) -> tuple[Table, Wanted]:
     """Return the table of the wanted channels, and their positions in it."""
     source = " with ".join(str(path) for path, _ in files)
     columns: list[Array] = []
+    untimed = not any(_has_time(tables, time) for _, tables in files)
     names, clocks, places = [], {}, {key: list[int]() for key in wanted}
     for key, choice in ((key, choice) for key, choices in wanted.items() for choice in choices):
         holders = list(filter(None, (_find(path, tables, choice) for path, tables in files)))
@@ -81,15 +86,40 @@ def joined_table(
         for found in holders:
             found.table.say_doubts(j for j, _ in found.columns)
         for members in zip(*(found.columns for found in holders), strict=False):
-            pieces = [
-                _timed(own.table, j, time) for own, (j, _) in zip(holders, members, strict=True)
-            ]
-            values, clocks[len(columns)] = _in_sequence(source, members[0][1], pieces, holders)
+            if untimed and len(holders) == 1:
+                values = holders[0].table.numbers(members[0][0])
+            else:
+                timed = (
+                    _timed(own.table, j, time) for own, (j, _) in zip(holders, members, strict=True)
+                )
+                pieces = [(values, in_zone(clock, zone)) for values, clock in timed]
+                values, clocks[len(columns)] = _in_sequence(source, members[0][1], pieces, holders)
             places[key].append(len(columns))
             columns.append(values)
             names.append(members[0][1])
     rows = range(1, 1 + max(map(len, columns)))
-    return Table(source, columns, rows, [names], clocks=clocks, tagged=True), places
+    if not untimed:
+        return Table(source, columns, rows, [names], clocks=clocks, tagged=True), places
+    if len(set(lengths := dict(zip(names, map(len, columns), strict=True)).values())) > 1:
+        raise DataError(
+            f"{source} have no time by which to join them, and unequal lengths, {list(lengths)}. "
+            "Name the time column, or trim them."
+        )
+    warn(f"{source} have no times, so they were joined row by row. Check that they start together.")
+    steps = {tables[-1].dt for _, tables in files} - {None}
+    if len(steps) > 1:
+        raise DataError(f"{source} state different sample times. Give each a time column.")
+    return Table(source, columns, rows, [names], dt=min(steps, default=None)), places  # type: ignore[type-var]
+
+
+def _has_time(tables: Sequence[Table], time: Choice | None) -> bool:
+    return time is not None or any(own.clocks or own.evident_time(()) is not None for own in tables)
+
+
+def hold_all(files: Sequence[tuple[PathLike, list[Table]]], wanted: Wanted) -> bool:
+    """Say whether some files together have every wanted channel."""
+    choices = (choice for own in wanted.values() for choice in own)
+    return all(any(_find(path, tables, choice) for path, tables in files) for choice in choices)
 
 
 def _timed(table: Table, index: int, time: Choice | None) -> tuple[Array, Clock]:
@@ -121,9 +151,12 @@ def _in_sequence(
                 f"{name!r} is in both {files[early]} and {files[late]}, at the same times. Put the "
                 f"file's name before it, as in '{Path(files[early]).stem}/{name}'."
             )
-    units, origins = {own.unit for own in clocks}, [own.origin for own in clocks if own.origin]
+    units, origins = (
+        {own.unit for own in clocks},
+        [own.origin for own in clocks if own.origin is not None],
+    )
     joined = np.concatenate([times[k] for k in order])
     clock = Clock(joined, units.pop() if len(units) == 1 else 1.0, min(origins, default=None))
     return np.concatenate([pieces[k][0] for k in order]), replace(
-        clock, measures=clocks[0].measures
+        clock, measures=clocks[0].measures, local=all(own.local for own in clocks)
     )

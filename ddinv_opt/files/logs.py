@@ -16,12 +16,13 @@ from ..errors import DataError, warn
 from ..experiment import Experiment, as_resampled
 from .aligning import clocks_of, on_one_grid
 from .columns import Columns, choose_table, column_names, read_columns
-from .joining import joined_table, sorted_files
+from .joining import hold_all, joined_table, sorted_files
 from .names import is_time_name
 from .regridding import gap_words, resampled
 from .runs import Wanted, episodes_of, runs_of
 from .sampling import is_newest_first, read_clock, sampling_of
 from .table import Choice, Table
+from .timebase import checked_zone
 
 Choices = Iterable[Choice] | Choice
 # Rows named in a message about gaps.
@@ -36,6 +37,7 @@ def read_experiment(
     outputs: Choices,
     time: Choice | None = None,
     dt: float | None = None,
+    time_zone: str | None = None,
 ) -> Experiment:
     """Read one uninterrupted log from a file in any of the forms in docs/files.md.
 
@@ -51,13 +53,16 @@ def read_experiment(
         bring their own time need none, and are aligned by it.
     dt : float, optional
         Resample onto an even grid with this step, from uneven or multi-rate rows too.
+    time_zone : str, optional
+        The zone of times that state none, such as "Europe/Berlin" or "+01:00". It matters when
+        they are joined to times that do. Default: UTC.
 
     Raises
     ------
     DataError
         Also for a gap or a missing value, with its row. `read_experiments` splits there.
     """
-    return read_logs(path, inputs, outputs, time, dt, whole=True)[0][1][0]
+    return read_logs(path, inputs, outputs, time, dt, whole=True, time_zone=time_zone)[0][1][0]
 
 
 def read_experiments(
@@ -67,9 +72,14 @@ def read_experiments(
     outputs: Choices,
     time: Choice | None = None,
     dt: float | None = None,
+    time_zone: str | None = None,
 ) -> list[Experiment]:
     """Like `read_experiment`, with an experiment per run, and split at gaps with a warning."""
-    return [part for _, parts in read_logs(path, inputs, outputs, time, dt) for part in parts]
+    return [
+        part
+        for _, parts in read_logs(path, inputs, outputs, time, dt, time_zone=time_zone)
+        for part in parts
+    ]
 
 
 def read_logs(
@@ -82,6 +92,7 @@ def read_logs(
     find_time: bool = False,
     timed: bool = True,
     whole: bool = False,
+    time_zone: str | None = None,
 ) -> list[tuple[str, list[Experiment]]]:
     """Return the name and the stretches of each log. If it must be `whole`, a gap is an error.
 
@@ -89,6 +100,7 @@ def read_logs(
     """
     wanted = {"inputs": _listed(inputs, "inputs"), "outputs": _listed(outputs, "outputs")}
     dt = None if dt is None else as_positive(dt, "dt")
+    zone = checked_zone(time_zone)
     single = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable)
     files: list[Any] = [paths] if single else list(paths)  # type: ignore[arg-type]
     if not files:
@@ -100,10 +112,15 @@ def read_logs(
             logs.append((str(path), _read_log(path, tables, wanted, time, dt, *options)))
         else:
             partial.append((path, tables))
-    if partial:
-        if not timed:
+    if partial and logs and not hold_all(partial, wanted):
+        warn(
+            f"{' and '.join(str(path) for path, _ in partial)} was left out: it has only some of "
+            f"the channels, and {logs[0][0]} has all. To take one from it, write FILE/COLUMN."
+        )
+    elif partial:
+        table, chosen = joined_table(partial, wanted, time, zone)
+        if table.clocks and not timed:
             raise DataError("Files that each hold some channels are joined by their times alone.")
-        table, chosen = joined_table(partial, wanted, time)
         parts = _read_log(table.source, [table], chosen, None, dt, find_time, True, whole, {})
         logs.append((table.source, parts))
     if whole and len(logs) > 1:

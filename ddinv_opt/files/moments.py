@@ -13,11 +13,12 @@ from pandas.tseries.api import guess_datetime_format
 
 from ..arrays import Array
 from ..errors import DataError
-from .cells import CLOCK, DATE, MONTHS, is_missing, tidy
+from .cells import BROWSER_DATE, CLOCK, DATE, MONTHS, is_missing, tidy
 from .table import Table
 from .timebase import Clock
 
 DAY = 86_400.0
+_ZONE = re.compile(r"(?i):\d\d(\.\d+)? ?([ap]m ?)?(z|utc|gmt|(utc|gmt)?[-+]\d\d?(:?\d\d)?)$")
 
 
 def seconds(table: Table, index: int) -> Clock:
@@ -27,9 +28,10 @@ def seconds(table: Table, index: int) -> Clock:
     """
     column = table.columns[index]
     if column.dtype.kind in "Mm":
-        return _elapsed(pd.Series(column))
+        return replace(_elapsed(pd.Series(column)), local=column.dtype.kind == "M")
     cells = pd.Series([tidy(str(cell)) for cell in column], dtype=object)
     cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    cells = cells.str.replace(BROWSER_DATE, _from_browser, regex=True)
     present = ~cells.map(is_missing).to_numpy(dtype=bool)
     first = cells[present].iloc[0]
     clock = bool(CLOCK.fullmatch(first))
@@ -56,7 +58,14 @@ def seconds(table: Table, index: int) -> Clock:
                 "or the month may come first. Write them as 2024-01-31."
             )
         best = fewer[0]
-    return next(own for own in found if own.times is best)
+    local = not (clock or _ZONE.search(first))
+    return replace(next(own for own in found if own.times is best), local=local)
+
+
+def _from_browser(found: re.Match[str]) -> str:
+    """Spell a date as ISO 8601 does. Other parsers take the sign in GMT+0100 the wrong way."""
+    month = list(MONTHS).index(found[1].title()) + 1
+    return f"{found[3]}-{month:02}-{int(found[2]):02}T{found[4]}{found[5]}:{found[6]}"
 
 
 def _spread(times: Array) -> float:

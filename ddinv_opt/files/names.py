@@ -79,7 +79,9 @@ def is_step_name(name: str) -> bool:
 def fold(name: str) -> str:
     """Drop what people vary: case, spacing, and the quote that disarms a formula."""
     text = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"[\s_\u200b-\u200f\ufeff]|(?<=\w)-(?=\w)", "", text).strip("'\"")
+    return re.sub(
+        r"[\s_\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]|(?<=\w)-(?=\w)", "", text
+    ).strip("'\"")
 
 
 def without_unit(name: str) -> str:

@@ -24,6 +24,7 @@ _VALUE = re.compile(r"(float|num(eric)?|real|var)?val(ue)?|wert|valeur|reading|s
 _QUALITY = re.compile(r"(quality|status)(code)?|validity")
 # OPC's code for a good value, and the first that is not bad.
 OPC_GOOD, OPC_UNCERTAIN = 192, 64
+UA_BAD = 2**31
 # WinCC's Time_ms counts millionths of a day.
 WINCC_TICK = 0.0864
 
@@ -88,7 +89,10 @@ def _is_bad(table: Table, index: int) -> Array:
     if fold(table.names[index]) == "validity":
         return codes == 0
     coded = (codes < OPC_UNCERTAIN) & (codes == OPC_GOOD).any()
-    return coded | cells.astype(str).str.match("(?i) *bad").to_numpy(bool)
+    # OPC UA sets the top one of 32 bits, so a program with signed integers writes a negative code.
+    coded |= (codes >= UA_BAD) | (codes <= -UA_BAD // 4)
+    words = r"(?i) *((opcua_|statuscode\()?bad|(0x|16#)[89a-f][0-9a-f]{7}\b)"
+    return coded | cells.astype(str).str.match(words).to_numpy(bool)
 
 
 def _without_wincc_marks(table: Table) -> Table:

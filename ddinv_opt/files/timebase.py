@@ -6,9 +6,12 @@ the recorder. Clocks that nothing relates are taken to start together, and the u
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -30,6 +33,7 @@ class Clock:
     `unit` is in seconds, if the file says. `origin` is the date of their zero in seconds since
     1970, if they are on the calendar. `measures` is what rises with them. Stamps that a recorder
     got also have its `arrivals`, and their `lateness`: the arrival less the stamp, in seconds.
+    A `local` origin is a wall clock's, of no stated zone, and counts as UTC.
     """
 
     times: Any
@@ -38,6 +42,37 @@ class Clock:
     measures: str = "time"
     arrivals: Any = None
     lateness: Any = None
+    local: bool = False
+
+
+def checked_zone(name: str | None) -> tzinfo | None:
+    """Return the zone for a name such as "Europe/Berlin", "UTC" or "+01:00"."""
+    if name is None:
+        return None
+    try:
+        if re.fullmatch(r"[-+]\d\d:?\d\d|Z", name):
+            return datetime.strptime(name, "%z").tzinfo
+        # "localtime" would make the result depend on the machine.
+        return UTC if name == "UTC" else ZoneInfo(name.removeprefix("localtime"))
+    except (KeyError, OSError, TypeError, ValueError):
+        raise DataError(
+            f'time_zone is {name!r}. Give a name such as "Europe/Berlin", or an offset: "+01:00".'
+        ) from None
+
+
+def in_zone(clock: Clock, zone: tzinfo | None) -> Clock:
+    """Return a clock whose wall-clock times are taken to be those of a zone."""
+    if zone is None or not clock.local or clock.origin is None:
+        return clock
+    import pandas as pd
+
+    wall = pd.to_datetime(clock.origin + np.asarray(clock.times) * (clock.unit or 1), unit="s")
+    first = zone.utcoffset(datetime(1970, 1, 1) + timedelta(seconds=clock.origin)) or timedelta()
+    # A repeated hour has been counted on already. The hour that spring skips is taken out here.
+    there = wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
+    offsets = (wall - there.tz_convert(None)).total_seconds().to_numpy() - first.total_seconds()
+    times = np.asarray(clock.times) - np.fmax(offsets, 0).round() / (clock.unit or 1)
+    return replace(clock, times=times, origin=clock.origin - first.total_seconds(), local=False)
 
 
 def on_one_clock(source: str, names: Sequence[str], clocks: Sequence[Clock]) -> list[Array]:
@@ -94,14 +129,21 @@ def _from_one_origin(
         # A date in seconds since 1970 has digits down to a microsecond.
         if late := round((clocks[j].origin or 0.0) - first, 6):
             times[j] = times[j] + late / unit
+    local, zoned = ([names[j] for j in dated if clocks[j].local is kind] for kind in (True, False))
+    said = [
+        f"The times of {wall!r} state no zone, while those of {other!r} do. They were taken as "
+        "UTC. If they are local, give time_zone (--time-zone)."
+        for wall, other in zip(local[:1], zoned[:1], strict=False)
+    ]
     if len(dated) in (0, len(clocks)):
-        return []
+        return said
     other = next(j for j in range(len(clocks)) if j not in dated)
     doubt = abs(_length(times[dated[0]]) - _length(times[other]))
     return [
+        *said,
         f"The times of {names[dated[0]]!r} are dates, and those of {names[other]!r} are not. Their "
         f"clocks were taken to start together, which nothing shows: the records differ by "
-        f"{doubt:.4g} in length. Check the delay."
+        f"{doubt:.4g} in length. Check the delay.",
     ]
 
 

@@ -17,14 +17,19 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 CHUNK_ROWS = 10_000
 
 
+def csv_header(names: Sequence[str]) -> bytes:
+    """Return a table's first line, in which no name is a formula."""
+    text = io.StringIO()
+    safe = [f"'{name}" if name.lstrip().startswith(FORMULA_STARTS) else name for name in names]
+    csv.writer(text, lineterminator="\n").writerow(safe)
+    return text.getvalue().encode("utf-8", "replace")
+
+
 def csv_writer(names: Sequence[str], values: Array) -> Writer:
     """Return what writes a table as UTF-8 CSV, with every digit that its numbers need."""
 
     def write(stream: IO[bytes]) -> None:
-        text = io.StringIO()
-        safe = [f"'{name}" if name.lstrip().startswith(FORMULA_STARTS) else name for name in names]
-        csv.writer(text, lineterminator="\n").writerow(safe)
-        stream.write(text.getvalue().encode("utf-8", "replace"))
+        stream.write(csv_header(names))
         for start in range(0, len(values), CHUNK_ROWS):
             rows = values[start : start + CHUNK_ROWS].tolist()
             lines = (",".join(repr(value).removesuffix(".0") for value in row) for row in rows)

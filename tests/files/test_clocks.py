@@ -1,5 +1,6 @@
 """Channels with times of their own keep their delay, in every format."""
 
+import time
 import warnings
 
 import numpy as np
@@ -56,10 +57,11 @@ def test_the_delay_is_the_same_whatever_the_starts_and_rates(
     origins=st.tuples(*[st.integers(0, 9)] * 2),
     units=st.tuples(*[st.sampled_from(list(w.SECONDS))] * 2),
     epoch=st.sampled_from([0, 2, 1_699_999_997, 1_700_000_000, 1_700_000_004]),
+    zone=st.sampled_from(["UTC0", "CET-1CEST", "EST5"]),
     bad=st.tuples(st.sampled_from("uy"), st.integers(20, 200), st.integers(0, 40)),
 )
 def test_the_delay_is_the_same_whatever_the_clocks_joints_and_bad_values(
-    tmp_path_factory, write, origins, units, epoch, bad
+    tmp_path_factory, write, origins, units, epoch, zone, bad
 ):
     (name, first, count), given, names = bad, log(y=slice(5, None)), w.names(write)
     rows = np.arange(len(given[name][0])) - first
@@ -73,9 +75,12 @@ def test_the_delay_is_the_same_whatever_the_clocks_joints_and_bad_values(
     }.get(write, {})
     names |= {"outputs": "/y/position[joint 0]"} if write is w.bag else {}
     path = write(tmp_path_factory.mktemp("log"), given, **options)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("always", dd.DdinvWarning)
+        patch.setenv("TZ", zone)
+        time.tzset()
         *others, found = dd.read_experiments(path, **names)
+    time.tzset()
     said = " ".join(str(own.message) for own in caught)
     seconds = w.SECONDS[units[0]] if "units" in options and len(set(units)) == 1 else 1
     assert seconds * delay_of(found) == pytest.approx(TICK * DELAY, rel=1e-4)

@@ -52,8 +52,13 @@ def text(folder, *lines, name="log.csv"):
 @pytest.mark.parametrize("word", ["Bad Data", "I/O Timeout", "unavailable", "Comm Fail"])
 def test_a_historians_word_is_missing_and_counted(word, tmp_path):
     lines = [f"{t},{u},{word if k in (0, 1, 90) else y}" for k, (t, u, y) in enumerate(ROWS)]
-    with pytest.warns(dd.DdinvWarning, match=r"'y' has 3 value\(s\) that the file marks as bad"):
-        in_step(text(tmp_path, "time,u,y", *lines), time="time", parts=2)
+    path, counted = (
+        text(tmp_path, "time,u,y", *lines),
+        r"'y' has 3 value\(s\) that the file marks as bad",
+    )
+    with pytest.warns(dd.DdinvWarning, match=counted), tolerating(NOTICES[0]):
+        dd.read_experiments(path, inputs="u", outputs="y")
+    in_step(path, time="time", parts=2)
 
 
 @pytest.mark.parametrize("cell", ["Manual", "3 W", "about 3"])

@@ -57,7 +57,7 @@ def test_truncated_foreign_and_newer_files_are_refused(tmp_path):
     with np.load(VERSION_1) as archive:
         arrays, path = dict(archive), tmp_path / "file.npz"
     for contents, words in (
-        ({**arrays, "ddinv_opt_behavior": 4}, "newer.*Upgrade"),
+        ({**arrays, "ddinv_opt_behavior": 5}, "newer.*Upgrade"),
         ({**arrays, "A": np.ones((2, 3))}, "damaged"),
         ({"u": np.ones(3)}, "not a saved behavior"),
     ):

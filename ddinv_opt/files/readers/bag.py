@@ -26,8 +26,8 @@ from .bag_storage import Storage, messages
 
 # An array with more values than this is an image or a scan, and a longer list holds no signals.
 WIDEST, LONGEST_LIST = 256, 32
-# In a field, this stands for each transform of a list.
-EACH = -1
+# In a field, these stand for each transform of a list, and for each interface of each joint.
+EACH, INTERFACES = -1, -2
 Field = tuple[str | int, ...]
 # What picks one value of a field: its position, or its name.
 Key = int | str
@@ -122,8 +122,8 @@ def _may_vary(value: Any) -> bool:
 
 
 def _joints(message: Any) -> list[str]:
-    names = getattr(message, "name", None) or getattr(message, "joint_names", None)
-    return names if isinstance(names, list) else []
+    found = (getattr(message, own, None) for own in ("name", "joint_names", "interface_names"))
+    return next((names for names in found if isinstance(names, list) and names), [])
 
 
 def _signals(
@@ -146,12 +146,17 @@ def _signals(
                 named = (*path[:-1], f"{path[-1]}[{frame}]")
                 for own in _signals(item, (*field, EACH), ()):
                     yield _Signal(own.field, frame, spelled + own.spelled, named + own.spelled)
+            elif hasattr(item, "interface_names") and len(joints) == len(value):
+                for j, name in enumerate(item.interface_names[: len(item.values)]):
+                    named = (*path[:-1], f"{path[-1]}[{joints[k]}]", f"values[{name}]")
+                    key = f"{joints[k]}/{name}"
+                    yield _Signal((*field, INTERFACES), key, (*spelled, f"values[{j}]"), named)
             elif len(value) <= LONGEST_LIST:
                 yield from _signals(item, (*field, k), spelled, joints)
     elif is_dataclass(value):
-        for name in (own.name for own in fields(value)):
-            # Constants have capitals.
-            if name.islower() and name not in ("header", "stamp", "layout"):
+        # A constant is a class variable.
+        for name in (own.name for own in fields(value) if "ClassVar" not in str(own.type)):
+            if name not in ("header", "stamp", "layout"):
                 inner = getattr(value, name)
                 yield from _signals(inner, (*field, name), (*path, name), _joints(value) or joints)
 
@@ -163,6 +168,14 @@ def _picked(value: Any, field: Field, stamp: int, joints: Any) -> Iterator[tuple
             for item in value:
                 for _, own, row in _picked(item, field[k + 1 :], _stamp(item) or stamp, ()):
                     yield (item.child_frame_id.lstrip("/"),), own, row
+            return
+        if part == INTERFACES:
+            pairs = {
+                f"{joint}/{name}": number
+                for joint, item in zip(joints, value, strict=False)
+                for name, number in zip(item.interface_names, item.values.tolist(), strict=False)
+            }
+            yield tuple(pairs), stamp, pairs.values()
             return
         if isinstance(part, int) and part >= len(value):
             return

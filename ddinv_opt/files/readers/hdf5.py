@@ -27,7 +27,17 @@ from ..timebase import Clock
 WIDEST = 1000
 # What netCDF writes where a float was never set, and how it labels a dimension without values.
 UNSET, NO_VALUES = 9.969209968386869e36, "This is a netCDF dimension but not"
+# What it writes where an integer was never set, by type. Bytes have no such default.
+UNSET_INTEGERS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
 PACKING = (
+    "_Unsigned",
     "_FillValue",
     "missing_value",
     "valid_range",
@@ -169,6 +179,9 @@ def _columns(
         ),
     )
     width, rows = item.shape[across[0]] if across else 1, item.shape[along]
+    # Along an unlimited dimension, each variable is only as long as it has been written.
+    if along in scales and NO_VALUES not in _text(scales[along].attrs.get("NAME", "")):
+        rows = len(scales[along])
     for field in item.dtype.names or [None]:
         kind = item.dtype[field] if field else item.dtype
         inner = int(np.prod(kind.shape))
@@ -179,7 +192,7 @@ def _columns(
             chosen = [slice(None) if a == along else j * (a in across) for a in range(item.ndim)]
             indexed = across or kind.shape or (item.ndim == 2 and not is_time_name(name))
             bad: list[int] = []
-            values = Deferred(source, rows, partial(load, field, tuple(chosen), k, bad))
+            values = Deferred(source, rows, partial(load, field, tuple(chosen), k, rows, bad))
             path = (*group, f"{name}[{j * inner + k}]" if indexed else name)
             doubt, alias = partial(_doubt, values, bad), is_link or bool(kind.shape)
             channel = Channel(path, values, doubt=doubt, alias=alias)
@@ -192,17 +205,27 @@ def _doubt(values: Deferred, bad: list[int]) -> str:
 
 
 def _load(
-    h5py: Any, path: Path, name: str, field: Any, key: Any, entry: int, bad: list[int]
+    h5py: Any, path: Path, name: str, field: Any, key: Any, entry: int, rows: int, bad: list[int]
 ) -> Array:
     """Return a column in its true units, and note in `bad` how many of its values are marked so."""
     with h5py.File(path, "r") as file:
         item = file[name]
         raw = (item.fields(field) if field else item)[key]
         facts = {own: item.attrs[own] for own in item.attrs if own in PACKING}
-    raw = raw.reshape(len(raw), -1)[:, entry]
+        default = UNSET_INTEGERS.get(raw.dtype.str[1:])
+        filled = default is not None and not item.dtype.names and item.fillvalue == default
+    raw = raw.reshape(len(raw), -1)[:rows, entry]
+    if _text(facts.pop("_Unsigned", "")).lower() == "true" and raw.dtype.kind == "i":
+        unsigned = np.dtype(f"u{raw.dtype.itemsize}")
+        for name in set(facts) - {"scale_factor", "add_offset"}:
+            if (stated := np.asarray(facts[name])).dtype.kind == "i":
+                facts[name] = stated.astype(unsigned)
+        raw = raw.astype(unsigned)
+    elif filled:
+        facts.setdefault("_FillValue", default)
     marked = raw == UNSET if raw.dtype in (np.float32, np.float64) else np.zeros(len(raw), bool)
-    for stated in {"_FillValue", "missing_value"} & set(facts):
-        if (fill := np.asarray(facts[stated])).dtype.kind in "iuf":
+    for name in {"_FillValue", "missing_value"} & set(facts):
+        if (fill := np.asarray(facts[name])).dtype.kind in "iuf":
             marked |= np.isin(raw, fill.astype(raw.dtype) if raw.dtype.kind == "f" else fill)
     values = raw.astype(float)
     if facts:
@@ -211,4 +234,4 @@ def _load(
         values = values * facts.get("scale_factor", 1) + facts.get("add_offset", 0)
     bad.append(int(marked.sum()))
     values[marked] = np.nan
-    return values
+    return np.pad(values, (0, rows - len(values)), constant_values=np.nan)

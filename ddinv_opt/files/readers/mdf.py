@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import re
 import struct
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -13,9 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from ...arrays import Array
+from ...errors import DataError
 from ...interop import optional
 from ..cells import is_bad
-from ..guards import cut_short, damaged, require_small
+from ..guards import DECODE, cut_short, damaged, require_small
 from ..table import Table, counted_bad
 from ..timebase import Clock
 from ..variables import Variable, as_tables
@@ -52,7 +55,11 @@ def read(path: Path, source: str) -> list[Table]:
                     if len(own.values) < group.channel_group.cycles_nr and not unfinished:
                         raise damaged(source)
     notes = [cut_short(source)] * unfinished
-    return [replace(table, notes=notes, grouped=True) for table in as_tables(source, variables)]
+    raw = any("CAN_DataFrame" in own.path for own in variables)
+    tables = as_tables(source, variables, f"It holds raw CAN frames. {DECODE}" * raw)
+    if raw and not tables:
+        raise DataError(f"{source} is a raw CAN log. {DECODE}")
+    return [replace(table, notes=notes, grouped=True) for table in tables]
 
 
 def _variable(file: Any, g: int, k: int) -> Variable:
@@ -72,10 +79,23 @@ def _variable(file: Any, g: int, k: int) -> Variable:
             doubt = "is flagged as invalid throughout. Choose another channel."
     master = group.channels[file.masters_db[g]] if g in file.masters_db else None
     measures = MEASURES.get(getattr(master, "sync_type", 1), "time")
-    start = file.header.start_time.timestamp()
-    clock = Clock(signal.timestamps, 1.0, start, measures)
+    start = _start(file.header)
+    origin = start.replace(tzinfo=start.tzinfo or UTC).timestamp()
+    clock = Clock(signal.timestamps, 1.0, origin, measures, local=start.tzinfo is None)
+    if channel.name.startswith("CAN_DataFrame"):
+        doubt = f"holds raw CAN frames. {DECODE}"
     own = f"{getattr(group.channel_group, 'acq_name', '') or g + 1}/{channel.name}"
     return Variable(own, values, (channel.name,), clock, doubt=doubt)
+
+
+def _start(header: Any) -> datetime:
+    """Return a file's start. The library would put an old file's text in this machine's zone."""
+    if hasattr(header, "date") and not getattr(header, "abs_time", 0):
+        text = (header.date + b" " + header.time).decode("latin-1")
+        with suppress(ValueError):
+            return datetime.strptime(text, "%d:%m:%Y %H:%M:%S")
+        return datetime(1970, 1, 1)
+    return header.start_time  # type: ignore[no-any-return]
 
 
 def _has_words(channel: Any) -> bool:

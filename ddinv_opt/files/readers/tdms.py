@@ -45,6 +45,9 @@ def read(path: Path, source: str) -> list[Table]:
                     "raw. Save it scaled."
                     for kind in kinds[:1]
                 )
+                if len(steps := _increments(bursts.get(channel.path, []), len(values))) > 1:
+                    values = np.full(len(values), np.nan)
+                    doubt = f"has bursts with the sample times {steps}. Save each rate by itself."
                 variables.append(Variable(own, values, (channel.name,), clock, doubt=doubt))
     if whole:
         return [replace(table, grouped=True) for table in as_tables(source, variables)]
@@ -90,7 +93,7 @@ def _bursts(nptdms: Any, stream: IO[bytes]) -> dict[str, list[tuple[int, dict[st
         def _update_object_properties(self, properties: Any, *others: Any) -> None:
             super()._update_object_properties(properties, *others)
             for path, given in (properties or {}).items():
-                if any(key.startswith("wf_start") for key, _ in given):
+                if any(key.startswith(("wf_start", "wf_increment")) for key, _ in given):
                     stated = dict(self.object_metadata[path].properties)
                     found.setdefault(path, []).append((rows.get(path, 0), stated))
             rows.update({path: own.num_values for path, own in self.object_metadata.items()})
@@ -99,6 +102,12 @@ def _bursts(nptdms: Any, stream: IO[bytes]) -> dict[str, list[tuple[int, dict[st
     Listening(stream).read_metadata()
     stream.seek(0)
     return found
+
+
+def _increments(stated: Sequence[tuple[int, dict[str, Any]]], rows: int) -> list[float]:
+    """Return the distinct sample times of a channel's bursts that hold data."""
+    last = {row: facts.get("wf_increment") for row, facts in stated if row < rows}
+    return sorted({float(f"{step:.6g}") for step in last.values() if step})
 
 
 def _start(facts: Mapping[str, Any]) -> np.datetime64:
@@ -162,7 +171,8 @@ def _segments(stream: IO[bytes]) -> tuple[bool, int]:
         if len(lead) < 28 or not lead.startswith(b"TDSm"):
             break
         size, described = struct.unpack(">QQ" if lead[4] & 64 else "<QQ", lead[12:])
-        starts += b"wf_start" in stream.read(min(described, end - place))
+        facts = stream.read(min(described, end - place))
+        starts += b"wf_start" in facts or b"wf_increment" in facts
         place += 28 + size
     stream.seek(0)
     return place == end, starts

@@ -149,7 +149,7 @@ def _with_names(
         text = (comment[1] if comment else line).strip()
         for cells in (
             dialect.split([text], separator)[0],
-            re.split(r"\s*[,;\t]\s*|\s\s+", text),
+            re.split(r"\s*[,;\t|]\s*|\s\s+", text),
             re.split(r"\s+(?![\s(\[])", text),
         ):
             if len(cells) == width and all(map(is_words, cells)):
