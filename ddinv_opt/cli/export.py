@@ -35,6 +35,9 @@ def export(
     max_operations: Annotated[
         int | None, option(help="Most operations per step. Takes the best form.", value="N")
     ] = None,
+    preview: Annotated[
+        int, option(help="Samples of the reference that an FMU sees ahead.", value="N")
+    ] = 0,
     start: Annotated[str, option(help=START_HELP, value="FROM")] = "rest",
 ) -> None:
     """Write the controller as plain C for a board, or as an FMU for a simulator."""
@@ -45,6 +48,10 @@ def export(
         raise DataError("Give --out DIR for the C, or --fmu FILE for an FMU.")
     if out is None and (single or max_iterations or max_operations):
         raise DataError("--float and the caps shape the C for a board. Give --out DIR with them.")
+    if preview and fmu is None:
+        raise DataError(
+            "--preview is for an FMU, as the C takes any rows. Give --fmu FILE with it."
+        )
     if fmu is not None:
         require_free([fmu], [*source.logs, *problem.files])
     if out is not None and out.is_dir():
@@ -71,7 +78,9 @@ def export(
             lines |= _c_lines(written, bool(behavior.terms))
         if fmu is not None:
             lines["FMU"] = str(
-                export_fmu(controller, fmu, name=None if name == "controller" else name)
+                export_fmu(
+                    controller, fmu, name=None if name == "controller" else name, preview=preview
+                )
             )
     show(lines)
 

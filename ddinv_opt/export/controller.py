@@ -76,6 +76,7 @@ def controller_tables(parts: Parts, precision: Precision, form: Form) -> Tables:
 
 
 def _require_exportable(parts: Parts) -> None:
+    parts.core.design.refuse_switches("an export to C or to an FMU")
     if parts.adapts:
         raise DataError(
             "adapt cannot be exported: learning needs memory and time that no bound covers. Leave "

@@ -34,7 +34,12 @@ def add_sensors(tables: Tables, parts: Parts) -> None:
     tables.numbers(
         FAULTCODE=sensors.CODE, OTHERGAIN=sensors.OTHER_GAIN, RESOLUTIONS=sensors.RESOLUTIONS
     )
-    tables.numbers(EASING=sensors.EASING, SETTLED=sensors.SETTLED, UNKNOWNRESOLUTION=UNKNOWN_RESOLUTION, FARTHEST=FARTHEST)
+    tables.numbers(
+        EASING=sensors.EASING,
+        SETTLED=sensors.SETTLED,
+        UNKNOWNRESOLUTION=UNKNOWN_RESOLUTION,
+        FARTHEST=FARTHEST,
+    )
     along = _along_outputs(parts) if tables.algorithm != "passes" else np.zeros((model.p, 0))
     tables.say("The change of the memory as each output that integrates moves on by itself.")
     tables.counts(RECENTRES=along.any())

@@ -12,13 +12,17 @@ from scipy.linalg import block_diag
 
 from ..arrays import Array
 from ..behavior.behavior import Behavior, record_of
-from ..errors import DataError
+from ..errors import DataError, warn
 from ..experiment import require_sample_time
 from ..interop import signal_names
 from ..model.dynamics import Dynamics, powers
 from ..model.model import Model
 from ..model.plant import Need
 from ..problem.design import Design
+
+# A nonlinear plant's start is sought from where this many samples leave it. Its distance from a
+# steady state has this weight, and a miss of this many logged spreads is worth a warning.
+SETTLING, SETTLED_WEIGHT, UNEXPLAINED = 200, 1e-3, 0.5
 
 
 @dataclass
@@ -61,7 +65,8 @@ def stand_in(plant: Any, design: Design, history: Array) -> StandIn:
     inputs = _wiring(plant.input_labels, design.input_names, "inputs")
     outputs = _wiring(plant.output_labels, design.output_names, "outputs")
     if not isinstance(plant, control.LTI):
-        return _nonlinear(plant, inputs, outputs, design.dt if plant.dt is True else plant.dt)
+        rig = _nonlinear(plant, inputs, outputs, design.dt if plant.dt is True else plant.dt)
+        return _after(rig, u, y, own.scaling.y_unit)
     A, B, C, D = _matrices(plant, control)
     B, C, D = B[:, inputs], C[outputs], D[np.ix_(outputs, inputs)]
     dyn = Dynamics(A, B, C, D, np.zeros(len(A)), np.zeros(len(C)), 0 * C.T, np.zeros((len(C),) * 2))
@@ -111,6 +116,8 @@ def _matrices(plant: Any, control: Any) -> tuple[Array, ...]:
 
 def _nonlinear(plant: Any, inputs: Array, outputs: Array, dt: float | None) -> StandIn:
     """Return a python-control system from its zero state. Ours ends with the count of samples."""
+    if plant.nstates is None:
+        raise DataError("plant does not say how many states it has. Give nlsys its states=.")
     order = np.argsort(inputs)
 
     def sense(state: Array, u: Array) -> Array:
@@ -121,6 +128,35 @@ def _nonlinear(plant: Any, inputs: Array, outputs: Array, dt: float | None) -> S
 
     state, none = np.zeros(plant.nstates + 1), np.zeros(len(inputs))
     return StandIn(state, sense, move, bool((sense(state, none) != sense(state, none + 1)).any()))
+
+
+def _after(rig: StandIn, u: Array, y: Array, unit: Array) -> StandIn:
+    """Return a plant in the state that best explains a past. What that leaves open is settled."""
+    if not (u.any() or y.any()) or len(rig.state) == 1:
+        return rig
+    from scipy.optimize import least_squares
+
+    def through(first: Array) -> tuple[Array, Array]:
+        state, misses = np.append(first, 0.0), []
+        unrest = (rig.move(state, u[0]) - state)[:-1]
+        for row, seen in zip(u, y, strict=True):
+            misses.append((rig.sense(state, row) - seen) / unit)
+            state = np.append(rig.move(state, row)[:-1], 0.0)
+        return state, np.nan_to_num(np.concatenate([*misses, SETTLED_WEIGHT * unrest]), nan=1e6)
+
+    with np.errstate(all="ignore"):
+        guess = rig.state
+        for _ in range(SETTLING):
+            later = np.append(rig.move(guess, u[0])[:-1], 0.0)
+            if not np.abs(later).max() < 1e9:
+                guess = rig.state
+                break
+            guess = later
+        found = least_squares(lambda first: through(first)[1], guess[:-1], x_scale="jac")
+    rig.state, misses = through(found.x)
+    if np.abs(misses[: y.size]).mean() > UNEXPLAINED:
+        warn("No state of the plant explains the controller's past, so the run starts elsewhere.")
+    return rig
 
 
 def as_logged(model: Model, history: Array) -> StandIn:

@@ -79,7 +79,11 @@ def substituted(item: Any, parts: Mapping[int, cp.Expression]) -> Any:
 
 def problem_data(problem: cp.Problem, enforce_dpp: bool) -> Any:
     """Compile for Clarabel. What CVXPY would warn of is avoided: filters are not thread-safe."""
-    backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
+    try:
+        backend = None if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
+    except (AttributeError, TypeError):
+        # Those methods are private. The slower back end takes every problem.
+        backend = "SCIPY"
     ignore = not (enforce_dpp or problem.is_dpp())
     return problem.get_problem_data(
         cp.CLARABEL,

@@ -92,3 +92,50 @@ def test_simulate_wires_a_plant_by_its_names(kind):
     own, other = (dd.simulate(tanks(), reference, plant=one) for one in (None, plant))
     assert other.y == pytest.approx(own.y, abs=1e-5)
     assert times == (0.5 * np.arange(20 * (kind == "nonlinear"))).tolist()
+
+
+def test_preview_manual_and_a_start_that_the_master_sets(tmp_path):
+    path, source = dd.export_fmu(tanks(), tmp_path / "loop.fmu", preview=2), tanks()
+    assert not validate_fmu(str(path))
+    (unit,), number = opened(path, 1)
+    unit.reset()
+    unit.setReal([number["b"]], [0.5])
+    unit.enterInitializationMode()
+    unit.exitInitializationMode()
+    ends, wanted = ("", "_1", "_2"), np.array([[0.1, 0.2], [0.3, 0.1], [0.5, 0.6]])
+    unit.setReal(
+        [number[f"{name}_reference{end}"] for end in ends for name in OUTPUTS], wanted.flat
+    )
+    unit.doStep(0.0, 0.5)
+    first = source.step([0, 0], wanted, applied=[0, 0.5])
+    assert unit.getReal([number[name] for name in INPUTS]) == pytest.approx(first, abs=1e-5)
+    unit.setReal([number["b_manual"], number["b_manual_value"]], [1, 1.25])
+    unit.doStep(0.5, 1.5)
+    assert unit.getReal([number["b"]]) == pytest.approx([1.25])
+    states = [number[name] for name in ("controller_status", "health", "status_sensor")]
+    assert unit.getInteger(states) == [5, 0, 1]
+
+
+def test_two_fmus_link_together_and_arm_has_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr("ddinv_opt.export.fmu.platform.machine", lambda: "aarch64")
+    for name in ("left", "right"):
+        with zipfile.ZipFile(dd.export_fmu(tanks(), tmp_path / f"{name}.fmu")) as archive:
+            archive.extractall(tmp_path / name)
+    assert [own.name[:8] for own in (tmp_path / "left/binaries").iterdir()] == ["aarch64-"]
+    headers, sources = Path(fmpy.__file__).with_name("c-code"), tmp_path.glob("*/sources/all.c")
+    run("gcc", "-shared", "-fPIC", f"-I{headers}", *sources, "-o", tmp_path / "both.so")
+    names = [
+        line.split()[-1]
+        for line in run("nm", "-gD", "--defined-only", tmp_path / "both.so").splitlines()
+    ]
+    assert names and all(name.startswith(("left_fmi2", "right_fmi2")) for name in names)
+
+
+def test_a_nonlinear_system_starts_where_the_controller_was_reset_to():
+    controller, names = tanks(), {"inputs": INPUTS, "outputs": OUTPUTS, "dt": 0.5}
+    controller.reset(*(past := controller.behavior.settled(u=[1, 0.5])))
+    laws = lambda t, x, u, _: PLANT.A @ x + PLANT.B @ u, lambda t, x, u, _: PLANT.C @ x
+    run = dd.simulate(controller, past[1][-1:], plant=control.nlsys(*laws, states=4, **names))
+    assert run.y[0] == pytest.approx(past[1][-1], abs=1e-4)
+    with pytest.raises(dd.DataError, match="states="):
+        dd.simulate(controller, [0, 0], plant=control.nlsys(*laws, **names))

@@ -6,6 +6,7 @@ import select
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -208,3 +209,15 @@ def test_commands_plot_whatever_back_end_is_named(tmp_path):
         check=True,
     )
     assert {path.name for path in tmp_path.iterdir()} == {"u.csv", "u.png"}
+
+
+def test_solves_go_on_when_cvxpy_lacks_its_private_methods():
+    import cvxpy as cp
+
+    from ddinv_opt.solvers.conic import problem_data
+
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= [1, 2]])
+    public = SimpleNamespace(is_dpp=problem.is_dpp, get_problem_data=problem.get_problem_data)
+    data = problem_data(public, enforce_dpp=True)[0]
+    assert data["c"].tolist() == [1, 1] and data["b"].tolist() == [-1, -2]

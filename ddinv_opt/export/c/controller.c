@@ -56,10 +56,10 @@ static int takeManual(name_state *state, const name_inputs *in, const real *last
 
     for (int j = 0; j < CHOSEN; j++) {
         const real *level = setLimits + 2 * j, *rate = setLimits + 2 * (rowsBefore[Rate] + j);
-        const real inside = clipped(last[j], -level[1], level[0]);
-        const real nearer = clipped(inside, last[j] - rate[1], last[j] + rate[0]);
+        const real boxed = clipped(last[j], -level[1], level[0]);
+        const real nearer = clipped(boxed, last[j] - rate[1], last[j] + rate[0]);
         held[j] = in->manual ? scaled(in->manual[chosen[j]], chosen[j]) : LARGEST;
-        if (!believable(held[j])) held[j] = state->held[j] && magnitude(nearer - inside) > 0 ? nearer : LARGEST;
+        if (!believable(held[j])) held[j] = state->held[j] && magnitude(nearer - boxed) > 0 ? nearer : LARGEST;
         any |= state->held[j] = believable(held[j]);
         staying[j] = state->held[j] ? held[j] : last[j];
         /* A law has no way to plan outside the set. Its filter still learns of the true value. */
