@@ -23,7 +23,7 @@ from loop import table
 from processes import Process
 
 PLANTS = ("linear", "integrating", "dead time", "nonlinear", "slow sensor")
-OPTIONS = ("plain", "limits", "zone", "price", "confidence", "known", "adapt", "C")
+OPTIONS = ("plain", "limits", "zone", "price", "confidence", "known", "adapt", "C", "switched")
 SOUND = ("none", "load", "noise")
 EVENTS = (*SOUND, "spike", "frozen", "lost", "manual", "stuck", "changed")
 # Each plant is learnt once for so many runs. The event begins at BEGINS.
@@ -57,6 +57,8 @@ def loop(kind: str, seed: int, option: str) -> Any:
         options["confidence"] = 0.95
     if option == "known" and process.m > 1:
         options["known_inputs"] = [1]
+    if option == "switched" and kind != "nonlinear" and hasattr(dd, "operate"):
+        options |= {"input_levels": {"u2": (-1, 0, 1)}, "dwell": {"u2": 2}}
     tracker = dd.Tracker(behavior, 15, solver="daqp", **options)
     controller = dd.Controller(
         tracker, offset_free=True, on_failure="fallback", adapt=option == "adapt"

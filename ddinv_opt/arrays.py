@@ -84,6 +84,18 @@ def as_sample(value: ArrayLike, name: str, channels: int, *, gaps: bool = False)
     return array
 
 
+def as_band(value: ArrayLike, dt: float | None) -> tuple[float, float]:
+    """Return a band of frequencies in cycles per sample, given in cycles per unit of `dt`."""
+    band = as_floats(value, "band") * (dt or 1.0)
+    if band.shape != (2,) or not 0 <= band[0] < min(band[1], 0.5):
+        raise DataError(
+            f"band is {value!r}. Give (low, high) in cycles per "
+            f"{'unit of dt' if dt else 'sample'}, "
+            f"with low from 0 to below half the sample rate, {0.5 / (dt or 1):.6g}."
+        )
+    return float(band[0]), float(min(band[1], 1.0))
+
+
 def hold(signal: Array, rows: int) -> Array:
     """Cut `signal` to `rows` rows, or extend it by repeating its last row."""
     if len(signal) >= rows:

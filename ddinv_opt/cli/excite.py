@@ -31,6 +31,9 @@ def excite(
     ] = None,
     dt: Annotated[float | None, option(help="Sample time, for a time column.")] = None,
     seed: Annotated[int, typer.Option(help="Another seed gives another signal.")] = 0,
+    band: opt.Band = None,
+    levels: opt.Levels = None,
+    dwell: opt.Dwell = None,
     out: opt.Out = Path("excitation.csv"),
     plot: opt.Plot = None,
 ) -> None:
@@ -51,6 +54,10 @@ def excite(
         hold=hold,
         start=None if start is None else opt.numbers(start, "--start", m),
         seed=seed,
+        band=opt.band(band),
+        dt=dt,
+        input_names=names,
+        **opt.switches(levels, dwell, names),
     )
     name, column = time_column(len(u), None if dt is None else as_positive(dt, "--dt"))
     times = column if dt else None
@@ -59,7 +66,8 @@ def excite(
     )
     show(
         {
-            "Signal": f"{kind}, {len(u):,} samples, enough for a window of {past}",
+            "Signal": f"{'multisine' if band else kind}, {len(u):,} samples, enough for a window "
+            "of {past}",
             "Wrote": written,
             "Next": "Apply it, log the outputs beside it, and run ddinv-opt inspect.",
         }

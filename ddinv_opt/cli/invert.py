@@ -30,6 +30,7 @@ def invert(
     out: opt.Out = Path("input.csv"),
     plot: opt.Plot = None,
     block: Annotated[int | None, option(help="Use the paper's Algorithm 1 with this T_f.")] = None,
+    band: opt.Band = None,
     prior: Annotated[str | None, option(help=PRIOR_HELP, value="KIND")] = None,
     noise: Annotated[
         str | None, values("--noise", "The record's, as a standard deviation.", None)
@@ -41,9 +42,11 @@ def invert(
     from ..inversion import inverting, reconstruction
 
     results = Results(out, plot, [*source.logs, measured, start])
-    stated = any(flag is not None for flag in (prior, noise, lower, upper))
+    stated = any(flag is not None for flag in (prior, noise, lower, upper, band))
     if stated and block is not None:
-        raise DataError("--block is the paper's algorithm, which takes no prior, noise or limits.")
+        raise DataError(
+            "--block is the paper's algorithm, which takes no prior, noise, band or limits."
+        )
     behavior = source.behavior()
     u_names, y_names = behavior.input_names, behavior.output_names
     record = read_signal(
@@ -66,6 +69,7 @@ def invert(
                 y,
                 u_past,
                 y_past,
+                band=opt.band(band),
                 prior=kinds if len(kinds) != 1 else kinds[0],
                 noise=None if noise is None else opt.numbers(noise, "--noise", len(y_names)),
                 input_set=opt.box(lower, upper, "--", len(u_names)),

@@ -34,6 +34,21 @@ Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write."
 Plot = Annotated[
     Path | None, option(help="The plot to write, or 'none'. Default: beside the CSV.", value="FILE")
 ]
+Rig = Annotated[
+    Path, option(help="The wiring file: the plant's address and channels.", value="FILE")
+]
+Write = Annotated[bool, option("--write", help="Write to the plant. Without it, only read.")]
+Band = Annotated[
+    str | None, option(help="Frequencies to work in, in cycles per unit of time.", value="LOW,HIGH")
+]
+Levels = Annotated[
+    list[str] | None,
+    option(help="The only values of an input. Repeat it for more.", value="NAME=A,B", panel=LIMITS),
+]
+Dwell = Annotated[
+    list[str] | None,
+    option(help="Fewest samples at each of its levels.", value="NAME=A,B", panel=LIMITS),
+]
 Lower = Annotated[str | None, values("--min", "Lowest input: one value, or one per input.")]
 Upper = Annotated[str | None, values("--max", "Highest input.")]
 Rate = Annotated[str | None, values("--rate", "Largest change of input per sample.")]
@@ -61,6 +76,16 @@ def numbers(text: str, flag: str, count: int) -> Array:
     return parsed * np.ones(count)
 
 
+def band(text: str | None) -> tuple[float, float] | None:
+    """Return the two ends that --band gives."""
+    if text is None:
+        return None
+    if text.count(",") != 1:
+        raise DataError(f"--band is {text!r}; give the lowest and the highest frequency, as 1,40.")
+    low, high = numbers(text, "--band", 2)
+    return low, high
+
+
 def named_numbers(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) -> dict[str, Array]:
     """Return the numbers of each NAME=A,B under the channel's own name."""
     found = {}
@@ -70,6 +95,17 @@ def named_numbers(pairs: Sequence[str] | None, flag: str, names: Sequence[str]) 
             raise DataError(f"{flag} is {pair!r}. Give NAME=VALUE, with a name from {list(names)}.")
         found[names[places[0]]] = numbers(text, flag, text.count(",") + 1)
     return found
+
+
+def switches(
+    levels: Sequence[str] | None, dwell: Sequence[str] | None, names: Sequence[str]
+) -> dict[str, Any]:
+    """Return the arguments for --levels and --dwell, if they are given."""
+    found = {
+        "input_levels": named_numbers(levels, "--levels", names),
+        "dwell": named_numbers(dwell, "--dwell", names),
+    }
+    return {argument: given for argument, given in found.items() if given}
 
 
 def box(lower: str | None, upper: str | None, prefix: str, count: int) -> Box:

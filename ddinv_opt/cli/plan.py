@@ -39,6 +39,7 @@ def plan(
     settle: Settle = None,
     margins: Margins = False,
     periodic: Periodic = False,
+    band: opt.Band = None,
     also: Also = None,
 ) -> None:
     """Plan the input that follows a reference within the limits."""
@@ -50,7 +51,7 @@ def plan(
     given = task.read(behaviors, source, options["known_inputs"], periodic)
     lines = checked_summary(behavior)
     with working("Planning") as progress:
-        options.update(given.signals, settle=settle, progress=progress)
+        options.update(given.signals, settle=settle, band=opt.band(band), progress=progress)
         found = feedforward(behaviors, given.wanted.values, *given.past, **options)
     deliver(found, behavior, given, results, lines, margins)
 

@@ -89,6 +89,8 @@ class ProblemFlags(LimitFlags):
     hard_outputs: Annotated[
         bool, option("--hard-outputs", help="Fail where output limits cannot hold.", panel=LIMITS)
     ] = False
+    levels: opt.Levels = None
+    dwell: opt.Dwell = None
     output_priority: Annotated[
         str | None, values("--output-priority", "Limits on outputs with a higher one hold first.")
     ] = None
@@ -116,6 +118,7 @@ class ProblemFlags(LimitFlags):
         options: dict[str, Any] = {
             "known_inputs": forecast,
             **self.sets(chosen, y_names),
+            **opt.switches(self.levels, self.dwell, chosen),
             "soft_outputs": not self.hard_outputs,
             "output_weight": opt.numbers(self.output_weight, "--output-weight", p),
             "input_weight": opt.numbers(self.input_weight, "--input-weight", m),

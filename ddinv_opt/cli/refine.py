@@ -30,6 +30,7 @@ def refine(
     settle: Settle = None,
     margins: Margins = False,
     periodic: Periodic = False,
+    band: opt.Band = None,
     save: Annotated[Path | None, option(help=SAVE_HELP, value="FILE")] = None,
 ) -> None:
     """Improve a plan from the trials so far. Give all of them each time."""
@@ -46,7 +47,7 @@ def refine(
     ]
     lines = checked_summary(behavior)
     with working("Refining") as progress:
-        options.update(given.signals, settle=settle)
+        options.update(given.signals, settle=settle, band=opt.band(band))
         refiner = Refiner(behavior, given.wanted.values, *given.past, **options)
         for done, (path, signals) in enumerate(zip(trial, trials, strict=True)):
             try:

@@ -71,6 +71,7 @@ class Refiner:
         **options: Any,
     ) -> None:
         task = FeedforwardTask.of(behavior, reference, u_past, y_past, **options)
+        task.design.refuse_switches("trials")
         if len(task.members) > 1:
             raise DataError("Trials run on one machine as it stands. Give Refiner one behavior.")
         task.warn_if_far(plan := task.plan())

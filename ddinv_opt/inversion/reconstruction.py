@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
-from ..arrays import Array, as_signal, as_trajectory, frozen, require_choice
+from ..arrays import Array, as_band, as_signal, as_trajectory, frozen, require_choice
 from ..behavior.behavior import Behavior
 from ..errors import DataError, warn
 from ..model.inverse import require_invertible
@@ -22,6 +22,7 @@ from ..model.window import estimate_state
 from ..model.wrapping import unwrapped
 from ..problem.design import Design, Options, make_design
 from ..problem.sets import Box, Polytope
+from ..qp.spectral import band_passed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,6 +108,7 @@ def reconstruct(
     noise: ArrayLike | None = None,
     input_set: Box | Polytope | None = None,
     progress: Callable[[float], None] | None = None,
+    band: ArrayLike | None = None,
 ) -> Reconstruction:
     """Recover the input that produced a record, with a band. This is also called deconvolution.
 
@@ -130,6 +132,8 @@ def reconstruct(
         Limits that the input is known to keep, such as a dose that is never negative.
     progress : f(fraction), optional
         Called as the work advances.
+    band : (low, high), optional
+        In cycles per unit of `dt`. Only this part of the input is returned, with its outputs.
 
     Returns
     -------
@@ -157,6 +161,7 @@ def reconstruct(
     model, scaling, tick = design.model, design.model.scaling, progress or (lambda _: None)
     record, given = checked_record(model, y), not (u_past is None and y_past is None)
     kinds, variances = _checked_kinds(prior, model.m), _checked_noise(noise, model)
+    passed = None if band is None else as_band(band, design.dt)
     history = model.history(u_past, y_past) if given else model.usual
     usable = scaling.scale_y(without_faults(record, design.output_names))
     starts = _starts(model, history, given or bool(model.plant.lacks(Need.ENDLESS)))
@@ -199,6 +204,13 @@ def reconstruct(
         logged,
         design.output_names,
     )
+    if passed:
+        # A prior knows nothing of bands, so the whole input is found, and then this part is taken.
+        kept = band_passed(u - scaling.scale_u(np.zeros(model.m)), passed) + scaling.scale_u(
+            np.zeros(model.m)
+        )
+        still = replace(model.nominal, f=0 * model.nominal.f, d=0 * model.nominal.d)
+        u, explained = kept, explained + still.simulate(np.zeros(still.n), kept - u)
     rows, aside = len(record) - model.delay, np.isnan(search.y) & ~np.isnan(record)
     level = design.level_of("u").set
     poles, steps = zip(

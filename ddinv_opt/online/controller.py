@@ -110,6 +110,7 @@ class Controller:
             raise DataError(f"valid is a {type(valid).__name__}; give Box(lowest, highest).")
         if adapt:
             compiled(tracker).design.model.plant.require(Need.ENDLESS, "adapt")
+            compiled(tracker).design.refuse_switches("adapt")
         if adapt and open_loop:
             raise DataError(
                 "adapt learns from a running loop's measurements, which open_loop does not give. "

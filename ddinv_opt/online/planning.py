@@ -41,7 +41,7 @@ class LoopPlanner:
         if request.manual:
             core, probe = self._setup.holding(request.manual)[0], None
         try:
-            plan = core.plan(request, self.raises, previous)
+            plan = core.plan(request, self.raises, previous, True)
             if probe is not None:
                 request.parts["probe"] = np.tile(probe(plan), (core.samples, 1))
                 plan = core.plan(request, self.raises, plan)
@@ -66,7 +66,7 @@ class LoopPlanner:
         plan = None
         if (softened := self._setup.softened) is not None and not request.manual:
             with contextlib.suppress(InfeasibleError, SolverError):
-                plan = softened.plan(request, False, previous)
+                plan = softened.plan(request, False, previous, True)
         if plan is not None and not plan.violations:
             # Only the room from the limits could not be kept.
             self._fallen = 0
@@ -105,5 +105,8 @@ def fallback(core: Planner, parameters: Array, ahead: Array | None, bounds: Boun
         bounds_kept = None
     u = np.clip(u, *box_of(design.level_of("u"), bounds_kept, slice(None)))
     mend(limits, u, past, bounds_kept)
+    for switch in design.switched:
+        j = switch.position
+        u[:, j] = switch.rounded(u[:, j], model.split(history)[0][:, j])
     answer = (u.ravel(), model.predict(history, u).ravel)
     return core.finish(parameters, answer, 0, bounds, fell_back=True)

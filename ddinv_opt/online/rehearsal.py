@@ -50,7 +50,7 @@ Build = Callable[[Design], Setup]
 def rehearsed(setup: Setup, built: Build) -> tuple[Setup, str]:
     """Return this loop or a safer one, and a warning if none could be found."""
     design = setup.core.design
-    if design.model.plant.lacks(Need.ENDLESS) or not design.weights.output.any():
+    if design.model.plant.lacks(Need.ENDLESS) or design.switches or not design.weights.output.any():
         return setup, ""
     with silenced():
         if setup.core.by_passes:

@@ -159,7 +159,9 @@ class Supervisor:
             setup.symptoms,
             vectors,
             self._demands,
-            self._relearning is not None and self._relearning.is_open,
+            # Switching, like a probe, swings the inputs on purpose.
+            bool(setup.core.design.switches)
+            or (self._relearning is not None and self._relearning.is_open),
             adapts,
         )
         if adapts and monitor.health is not Health.OK:

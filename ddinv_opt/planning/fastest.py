@@ -107,6 +107,7 @@ class _Move:
     ) -> None:
         self._behaviors, self._past, self._sets = checked_fleet(behavior), past, sets
         self._task = FeedforwardTask.of(self._behaviors, target, *past, **sets)
+        self._task.design.refuse_switches("fastest_move")
         if past[0] is None and self._task.design.model.plant.integrates:
             # A move has no reference to start at, so an integrator starts at zero.
             models = [member.learnt.model for member in self._task.members]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -49,6 +49,9 @@ def feedforward(
     output_rate_set: Box | Polytope | None = None,
     input_price: ArrayLike | None = None,
     confidence: float | None = None,
+    band: ArrayLike | None = None,
+    input_levels: Mapping[str, ArrayLike] | None = None,
+    dwell: Mapping[str, ArrayLike] | None = None,
 ) -> Plan:
     """Plan one row of input per row of `reference`, as one optimisation over all of them.
 
@@ -72,6 +75,9 @@ def feedforward(
     periodic : bool
         Whether the reference is one period of a cycle. `u` and `y` are then one period too, and
         every limit holds across the seam.
+    band : (low, high), optional
+        In cycles per unit of `dt`. Only the error within it counts, and the input stays within it
+        as far as the limits allow. Default: all frequencies, up to any sharp edge of the log's.
     solver : optional
         For short plans. Default: whichever suits the problem. Long plans use PIQP.
     progress : f(fraction), optional
@@ -110,6 +116,9 @@ def feedforward(
         periodic=periodic,
         input_price=input_price,
         confidence=confidence,
+        band=band,
+        input_levels=input_levels,
+        dwell=dwell,
     )
     plan = task.plan()
     task.warn_if_far(plan)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..problem.extras import Extras
+    from .branching import Branched
     from .fleet import Spread
     from .sequential import Result
 
@@ -40,7 +41,7 @@ class Status(StrEnum):
     FALLBACK = "fallback"
     """The solve failed. A controller follows a softened plan, or else its last good one."""
     UNFINISHED = "unfinished"
-    """Within every limit, but the search for a nonlinear plan is short of convergence."""
+    """Within every limit, but a search was cut short, or later inputs are left between levels."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -70,7 +71,7 @@ class Plan:
     _later: Callable[[], Array] = field(kw_only=True)
     _settings: Any = None
     _bounds: Bounds | None = None
-    _search: Result | None = None
+    _search: Result | Branched | None = None
     _fell_back: bool = False
     _tolerance: Array | None = None
 
@@ -295,7 +296,7 @@ class Finisher:
         iterations: int,
         bounds: Bounds | None = None,
         certified: bool = False,
-        search: Result | None = None,
+        search: Result | Branched | None = None,
         fell_back: bool = False,
     ) -> Plan:
         """Return the plan, or raise if it breaks a hard limit.
@@ -356,7 +357,10 @@ class Finisher:
         """Hold a plan against its limits, over the `padding` after it too if asked."""
         design, search, signals = self.design, plan._search, self.signals(plan, padding)
         tolerance = ITERATED if search is not None and search.iterated else SOLVED
-        return check(design, signals, plan._bounds, self.extras, plan._settings, tolerance)
+        levelled = getattr(search, "levelled", 1)
+        return check(
+            design, signals, plan._bounds, self.extras, plan._settings, tolerance, levelled
+        )
 
 
 def _broken(findings: Findings, iterated: bool) -> Exception:
@@ -393,16 +397,21 @@ def search_of(plan: Plan, design: Design) -> Result | None:
     """Return the search behind a plan, if it had one and was made for this model and length."""
     made_for = plan._maker.design
     return (
-        plan._search
+        cast("Result | None", plan._search)
         if made_for.model is design.model and made_for.samples == design.samples
         else None
     )
 
 
+def inputs_of(plan: Plan) -> Array:
+    """Return the inputs of every planned sample, `(samples, m)`. Internal accessor."""
+    return plan._inputs.reshape(-1, plan.u.shape[1])
+
+
 def own_margins(plan: Plan) -> Array:
     """Return each behavior's own band, `(behaviors, samples, p)`, with the last input held."""
     assert plan._maker.spread is not None
-    return plan._maker.spread.margins(plan._inputs.reshape(-1, plan.u.shape[1]))
+    return plan._maker.spread.margins(inputs_of(plan))
 
 
 def arriving(plan: Plan, row: int, tolerance: Array) -> Plan:

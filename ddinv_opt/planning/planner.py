@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array, hold
 from ..model.linearisation import Linearisation
-from ..problem.bounds import Bounds
+from ..problem.bounds import INPUT, Bounds
 from ..problem.design import Design
 from ..problem.extras import Extras
 from ..qp.banded import Solved
@@ -21,9 +21,11 @@ from ..qp.engine import Engine
 from ..qp.programs import Programs
 from ..solvers.outcomes import Budget, Meter
 from ..solvers.products import LARGE
+from .branching import for_branching
 from .plan import Finisher, Plan, search_of
 from .request import Request
 from .sequential import Sequential, Trajectory, for_passes
+from .switched import SwitchedSolve
 from .unrecoverable import Unrecoverable
 
 # The parts of a request that need a term of their own, and the flag of `Design` that adds it.
@@ -53,10 +55,15 @@ class Planner:
         self.by_passes = not design.model.plant.constant
         self.example = Programs(self.layout, extras, solver, budget, steadied, self.by_passes)
         self._once, self._steadied = once, steadied
-        self.engine, self._guard = self._compiled(design)
+        # Each branch of a search over levels is a bound on the inputs.
+        self._kinds = 1 << INPUT if design.switched else 0
+        opened = self.frame.opening(self._kinds) if self._kinds else design.opened
+        self.engine, self._guard = self._compiled(
+            replace(design, opened=opened) if self._kinds else design
+        )
         self._own = extras if extras and extras.parameters else None
         self._repeats, self._holding = self.example.repeats, design.holding
-        self._kinds, self._bounded = 0, (self.engine, self._guard)
+        self._bounded = (self.engine, self._guard)
         # The arguments of the latest solve, or the variant that made it.
         self._latest: tuple[Engine, Array | None, Bounds | None] | Planner = (
             self.engine,
@@ -71,6 +78,7 @@ class Planner:
         eager = not self._once and self.samples * design.model.m <= LARGE
         guard = guard_for(design, self.extras) if self._steadied else None
         design = for_passes(design) if self.by_passes else design
+        design = for_branching(design) if design.switched else design
         return Engine(self.example.stage, design, self.example.budget, eager=eager), guard
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,10 +126,18 @@ class Planner:
         self.for_request(Request(dict.fromkeys(parts, np.zeros(0)), None))
         self._latest = latest
 
-    def plan(self, request: Request, explain: bool = True, previous: Plan | None = None) -> Plan:
+    def plan(
+        self,
+        request: Request,
+        explain: bool = True,
+        previous: Plan | None = None,
+        in_loop: bool = False,
+    ) -> Plan:
         """Return the plan for a request. The other arguments are those of `solve`."""
         planner = self.for_request(request)
-        return planner.solve(planner.layout.pack(request.parts), explain, request.bounds, previous)
+        return planner.solve(
+            planner.layout.pack(request.parts), explain, request.bounds, previous, in_loop
+        )
 
     def unwatched(self) -> Planner:
         """Return a planner for the same design, with no budget and no warning of a lost plant."""
@@ -139,10 +155,11 @@ class Planner:
         explain: bool = True,
         bounds: Bounds | None = None,
         previous: Plan | None = None,
+        in_loop: bool = False,
     ) -> Plan:
         """Return the plan. The first bounds of each kind compile the problem with rows for them.
 
-        In a loop, any search by passes starts from the `previous` plan.
+        Any search starts from the `previous` plan. `in_loop`, only the first inputs need levels.
         """
         if self._own is not None:
             rest = np.zeros(self.layout.size - len(parameters))
@@ -159,6 +176,9 @@ class Planner:
             self._latest = (engine, parameters, bounds)
             if self.by_passes:
                 return self._searched(engine, parameters, explain, bounds, previous)
+            if self.design.switched:
+                solving = SwitchedSolve(engine, self.example, self.finish, parameters, bounds)
+                return solving.plan(previous, in_loop)
             if guard is None:
                 return self._solved(engine, parameters, explain, bounds)
             solve = partial(self._solved, engine, parameters, explain, bounds)
@@ -216,7 +236,7 @@ def guard_for(design: Design, extras: Extras | None) -> Unrecoverable | None:
     """Return what watches an unstable plant that its input limits may fail to hold."""
     inputs, outputs = design.is_limited("u"), design.is_limited("y")
     steady = design.terminal_constraint is not None
-    if not inputs or steady or not design.model.escapes:
+    if not inputs or steady or design.switched or not design.model.escapes:
         return None
     alone = not (extras and extras.constraints) and (design.softens or not outputs)
     return Unrecoverable(design, _short if alone else None)

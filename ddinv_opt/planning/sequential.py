@@ -28,11 +28,12 @@ from ..errors import InfeasibleError, SolverError, warn
 from ..model.linearisation import Linearisation
 from ..model.prediction import Prediction
 from ..problem.bounds import Bounds
-from ..problem.check import ITERATED, Signals, scaled_excess, signals_for
+from ..problem.check import ITERATED, SOLVED, Signals, scaled_excess, signals_for
 from ..problem.design import Design
 from ..problem.extras import Extras
 from ..problem.terms import Signal
 from ..qp.banded import Banded, Solved, solve_banded
+from ..qp.spectral import band_passed, is_large, solve_spectral, suits
 
 PASSES = 80
 # Passes in a loop's step. The shifted plan is near the optimum, and the next step carries on.
@@ -108,9 +109,9 @@ class Result:
     def warn_unless_converged(self) -> None:
         if not self.converged:
             warn(
-                "The nonlinear plan has not converged. It is the best found within the hard "
-                "limits. A rate_weight, or a reference within the logged range, makes the search "
-                "easier."
+                f"The {'nonlinear ' * self.iterated}plan has not converged. It is the best found "
+                "within the hard limits. A rate_weight, or a reference within the logged range, "
+                "makes the search easier."
             )
 
 
@@ -295,6 +296,15 @@ def solve_long(
 ) -> Result:
     """Return the optimum of the banded form. A search starts from the target "base", if any."""
     predictions, m = record.predictions, design.model.m
+    if extras is None and suits(design, record):
+        solved, converged = solve_spectral(design, record, progress)
+        y = [predictions[0].outputs(solved.rows[0])]
+        result = Result(solved.u, solved.rows, np.array(y), solved.iterations, converged, False)
+        # A plan that is short enough gets a second chance in the banded form.
+        if (converged or is_large(design, record)) and _keeps_limits(design, record, result):
+            return result
+    if design.band:
+        record = _in_band(design.band, record)
     if all(prediction.plant.constant for prediction in predictions):
         anywhere = np.zeros((design.samples, m))
         stages = [prediction.linearise(anywhere, anywhere) for prediction in predictions]
@@ -336,6 +346,30 @@ def solve_long(
     if progress is not None:
         progress(1.0)
     return result
+
+
+def _keeps_limits(design: Design, record: Banded, found: Result) -> bool:
+    """Say whether a plan that was made without the output limits keeps every limit."""
+    search = Sequential(
+        design, record.predictions, record.targets | {"u_past": record.u_past}, record.bounds, None
+    )
+    signals = search._signals(found.u, list(found.y))
+    return all(
+        scaled_excess(limit, signals, record.bounds).max(initial=0.0) < SOLVED
+        for limit in design.limits
+    )
+
+
+def _in_band(band: tuple[float, float], record: Banded) -> Banded:
+    """Return a problem whose reference asks for no change outside a band.
+
+    That is as near to a band as the banded form comes.
+    """
+    reference, first = record.targets["reference"], record.predictions[0]
+    base = record.targets.get("base", np.tile(record.u_past[-1], (len(reference), 1)))
+    reached = first.outputs(first.run(base))
+    wanted = reached + band_passed(reference - reached, band, first.periodic)
+    return replace(record, targets=record.targets | {"reference": wanted})
 
 
 def _rough_plan(design: Design, record: Banded, extras: Extras | None) -> Array | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_count, hold, latest, require_choice
+from ..arrays import Array, as_band, as_count, hold, latest, require_choice
 from ..behavior.behavior import Behavior, model_of, record_of
 from ..behavior.record import Record
 from ..errors import DataError, warn
@@ -27,10 +27,12 @@ from ..qp.engine import SOLVERS
 from ..tuning.evidence import usual_recipe
 from ..tuning.suppression import suppressed, tradeoff_for
 from ..tuning.terminal import SETTLE_RANGE, cut_short, holdable, settling_samples
+from .branching import Branched, searched_samples
 from .confidence import with_confidence
 from .fleet import Member, Spread, checked_fleet
 from .plan import Finisher, Plan
 from .planner import Planner, guard_for
+from .rolling import rolled
 from .sequential import solve_long
 
 MAX_VALUES = 5_000_000
@@ -88,6 +90,7 @@ class FeedforwardTask:
         emphasis: ArrayLike | None = None,
         periodic: bool = False,
         input_price: ArrayLike | None = None,
+        band: ArrayLike | None = None,
         **options: Any,
     ) -> FeedforwardTask:
         """Check the arguments of `feedforward`."""
@@ -99,6 +102,10 @@ class FeedforwardTask:
             )
         behaviors = checked_fleet(behavior)
         design = replace(make_design(behaviors[0], Options(**options)), periodic=bool(periodic))
+        uses = {"periodic": periodic, "several behaviors": len(behaviors) > 1}
+        uses |= {"emphasis": emphasis is not None, "band": band is not None}
+        for use in filter(uses.get, uses):
+            design.refuse_switches(use)
         models = [design.model, *map(model_of, behaviors[1:])]
         model, wanted = design.model, design.reference(reference)
         if (delay := max(own.delay for own in models)) > model.delay:
@@ -159,6 +166,14 @@ class FeedforwardTask:
             emphasis[len(wanted) :, fading] = 0.0
         design = replace(design, suppression=suppressed(even, tradeoff, path), emphasis=emphasis)
         design = replace(design, priced=input_price is not None)
+        if band is not None:
+            design = replace(design, band=as_band(band, design.dt))
+        elif design.uncertainty and not design.switches and (edge := design.uncertainty.sharp_edge):
+            design = replace(design, band=(0.0, edge))
+        if design.band:
+            # The band keeps the plan from what the log lacks, so no suppression need do that.
+            blind = replace(even, uncertainty=None)
+            design = replace(design, suppression=suppressed(blind, tradeoff, path))
         usual = None
         if ends:
             usual, weight = usual_recipe(design, members[0].learnt.experiments)
@@ -188,8 +203,11 @@ class FeedforwardTask:
 
     def plan(self) -> Plan:
         design = self.design
-        alone = len(self.members) == 1 and not (design.periodic or design.more)
-        if design.samples * design.model.m > design.model.plant.dense_values or not alone:
+        if design.switched and searched_samples(design, False) < min(design.held, design.shown):
+            return with_confidence(design, self._rolled)
+        alone = len(self.members) == 1 and not (design.periodic or design.more or design.band)
+        long = design.samples * design.model.m > design.model.plant.dense_values
+        if (long or not alone) and not design.switched:
             return self.plan_on(self.banded())
         solver = self.solver or ("clarabel" if self.extras else "osqp")
         planner = Planner(design, self.extras, solver, once=True)
@@ -199,6 +217,17 @@ class FeedforwardTask:
             return planner.solve(parameters, bounds=self.bounds)
 
         return with_confidence(design, solve)
+
+    def _rolled(self, room: Array | None) -> Plan:
+        """Return a plan whose switched inputs are at a level in every row."""
+        design, parts = self.design, self._parts(self.history, room)
+        if self.extras is not None:
+            design.refuse_switches("extra_cost or extra_constraints in a long plan")
+        u, iterations = rolled(design, parts, self.bounds, self.progress)
+        finish = Finisher(design, None)
+        answer = (u.ravel(), design.model.predict(self.history, u).ravel)
+        found = Branched(False, min(design.held, design.shown))
+        return finish(finish.layout.pack(parts), answer, iterations, self.bounds, search=found)
 
     def _parts(self, history: Array, room: Array | None) -> dict[str, Array]:
         """Return the parts of the parameters, for a plan after this history."""

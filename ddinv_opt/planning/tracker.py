@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -61,6 +61,12 @@ class Tracker:
         From 0.5 to below 1: the share of samples on which each limit on the level of a true output
         is to hold. The plan keeps that much room from `output_set` and `output_bounds`. Without it,
         those limit the expected output.
+    input_levels : {input's name: values}, optional
+        The only values that an input can take, such as (0, 1) for a relay. A short plan is at
+        levels throughout. A longer one is so in its first rows, and its status is "unfinished".
+    dwell : {input's name: samples}, optional
+        The fewest samples that such an input stays at a level: one number, or one for each level.
+        The spell in `u_past` counts, and a plan's last spell may be cut short.
     output_priority : one number per output, optional
         Where soft limits exclude each other, those on the outputs with the higher number hold.
     known_inputs : names or positions
@@ -110,6 +116,8 @@ class Tracker:
         output_priority: ArrayLike | None = None,
         output_rate_set: Box | Polytope | None = None,
         confidence: float | None = None,
+        input_levels: Mapping[str, ArrayLike] | None = None,
+        dwell: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         require_choice(solver, "solver", SOLVERS)
         options = Options(
@@ -128,6 +136,8 @@ class Tracker:
             output_priority=output_priority,
             constrain_tail=constrain_tail,
             confidence=confidence,
+            input_levels=input_levels,
+            dwell=dwell,
         )
         budget = Budget(
             None if max_iterations is None else as_count(max_iterations, "max_iterations", 1),

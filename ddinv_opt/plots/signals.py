@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from ..arrays import Array
 from .canvas import BLUE, GREEN, GREY, ORANGE, RED, dots, stack, with_legends
+from .spectra import is_dense, replication_figure
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ def tracking_figure(
 
     `shaded` flags, by their label, the rows to mark in every panel.
     """
+    if not shaded and is_dense(reference):
+        return replication_figure(title, outputs, reference, inputs, dt, live)
     rows = len(inputs[0].values)
     if times is None and dt:
         times = dt * np.arange(rows)
@@ -122,8 +125,10 @@ def inversion_figure(
     return with_legends(axes)
 
 
-def excitation_figure(names: Sequence[str], times: Array | None, u: Array) -> Figure:
-    x, axes = stack(names, times, len(u), "Excitation signal", False)
+def excitation_figure(
+    names: Sequence[str], times: Array | None, u: Array, title: str = "Excitation signal"
+) -> Figure:
+    x, axes = stack(names, times, len(u), title, False)
     for ax, signal in zip(axes, u.T, strict=True):
         ax.step(x, signal, where="post", color=GREEN, linewidth=1)
     return axes[0].figure

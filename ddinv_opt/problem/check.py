@@ -66,8 +66,12 @@ def check(
     extras: Extras | None,
     settings: dict[int, Any] | None,
     tolerance: float,
+    levelled: int = 1,
 ) -> Findings:
-    """Hold a trajectory against every limit. `settings` has the extras' parameter values."""
+    """Hold a trajectory against every limit. `settings` has the extras' parameter values.
+
+    Switched inputs must keep their levels and dwell in the first `levelled` rows.
+    """
     violations, hard = {}, []
     for limit in design.limits:
         if not len(limit.rows) and (bounds is None or limit.kind is None):
@@ -75,6 +79,11 @@ def check(
         if (worst := _violation(limit, signals, bounds, tolerance)) > 0:
             violations[limit.name] = worst
             hard += [limit.name] * (limit.penalty is None)
+    for switch in design.switched:
+        u, past = (signals[name][:, switch.position] for name in ("u", "u_past"))
+        for name, size in switch.faults(u[:levelled], past).items():
+            violations[name] = max(size, violations.get(name, 0.0))
+            hard += [name] * (name not in hard)
     if extras is not None and extras.constraints:
         excess, scaled = extras.excess(signals["u"], signals["y"], settings or {})
         # Cones are solved less accurately than a QP, and bend their scale.

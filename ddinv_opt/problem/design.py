@@ -21,6 +21,7 @@ from .bounds import INPUT, OUTPUT, RATE, Frame
 from .inequalities import Channels, Inequalities
 from .packing import packed
 from .sets import Box, Polytope
+from .switches import Switch, read_switches
 from .terms import Cost, Equality, Limit, Price, Signal, difference
 from .weights import Weights, as_weight
 
@@ -58,6 +59,8 @@ class Options:
     output_priority: ArrayLike | None = None
     constrain_tail: bool = True
     confidence: float | None = None
+    input_levels: Mapping[str, ArrayLike] | None = None
+    dwell: Mapping[str, ArrayLike] | None = None
 
 
 def terms_of(design: Design) -> list[Cost | Price | Equality | Limit]:
@@ -121,7 +124,8 @@ class Design:
     one is given a price on its inputs. A `probed` one is given its first input, as far as the
     limits allow. With a `free_start`, no input comes before the plan, so its first move is not
     suppressed. The inputs in `manual` are held by an operator: they count as known, though the sets
-    cover them.
+    cover them. Only the error within a `band` counts, in cycles per sample. `switches` has the
+    inputs that take levels.
     """
 
     options: Options
@@ -148,6 +152,8 @@ class Design:
     probed: bool = False
     free_start: bool = False
     manual: tuple[int, ...] = ()
+    band: tuple[float, float] | None = None
+    switches: tuple[Switch, ...] = ()
     opened: tuple[Array, ...] | None = None
     more: tuple[tuple[Signal, Array], ...] = ()
 
@@ -182,6 +188,15 @@ class Design:
         firm = (x for x in self.limits if x.signal.source == "y" or x.penalty is None)
         rising = sorted(firm, key=lambda limit: limit.signal.order)
         return {on: [limit for limit in rising if limit.signal.source == on] for on in "uy"}
+
+    @cached_property
+    def switched(self) -> tuple[Switch, ...]:
+        """The switches that no operator holds."""
+        return tuple(switch for switch in self.switches if switch.position not in self.manual)
+
+    def refuse_switches(self, use: str) -> None:
+        if self.switches:
+            raise DataError(f"input_levels cannot go with {use}. Leave one of them out.")
 
     def level_of(self, source: str) -> Limit:
         """Return the limit on "u" or "y" itself. It is always there, perhaps without rows."""
@@ -425,6 +440,20 @@ def _checked_confidence(value: float, model: Model) -> float:
     return float(share)
 
 
+def _between_levels(
+    given: Box | Polytope | None, switches: tuple[Switch, ...], chosen: Array
+) -> Box | Polytope | None:
+    """Return an input set that also keeps each switched input within its outer levels."""
+    if not isinstance(given, Box | Polytope | None):
+        return given
+    ends = np.outer([-np.inf, np.inf], np.ones(len(chosen)))
+    for switch in switches:
+        ends[:, np.searchsorted(chosen, switch.position)] = switch.levels[[0, -1]]
+    if given is not None:
+        (given if isinstance(given, Box) else given.box).bounds(len(chosen), "input_set")
+    return Box(*ends) if given is None else given & Box(*ends)
+
+
 def make_design(behavior: Behavior, given: Options) -> Design:
     """Check the options against a behavior."""
     model = model_of(behavior)
@@ -442,6 +471,9 @@ def make_design(behavior: Behavior, given: Options) -> Design:
         given = replace(given, output_priority=priority)
     if given.confidence is not None:
         given = replace(given, confidence=_checked_confidence(given.confidence, model))
+    switches = read_switches(given.input_levels, given.dwell, inputs, chosen)
+    if switches:
+        given = replace(given, input_set=_between_levels(given.input_set, switches, chosen))
     design = Design(
         replace(given, known_inputs=tuple(known.tolist())),
         model,
@@ -454,10 +486,14 @@ def make_design(behavior: Behavior, given: Options) -> Design:
         outputs,
         behavior.dt,
         tightened=given.confidence is not None,
+        switches=switches,
     )
-    if design.depth <= model.past:
+    if not model.plant.constant:
+        design.refuse_switches("a nonlinear or batch behavior")
+    remembered = max([design.depth, *(int(switch.dwell.max()) for switch in switches)])
+    if remembered <= model.past:
         return design
-    model, doubt = model.keeping(design.depth), design.uncertainty
+    model, doubt = model.keeping(remembered), design.uncertainty
     return replace(design, model=model, uncertainty=doubt and replace(doubt, model=model))
 
 

@@ -16,9 +16,11 @@ from ..model.bases import prediction_matrices
 from ..model.linearisation import Linearisation, VaryingLinearisation
 from ..problem.design import Design
 from ..problem.extras import Extras
+from ..problem.terms import Cost, Price
 from ..solvers.conic import Symbolic, substituted
 from ..solvers.dense import DenseProgram
 from ..solvers.elimination import eliminate, spanned, spliced
+from ..solvers.nodes import NodeProgram
 from ..solvers.outcomes import Budget
 from ..solvers.plain import PlainProgram, Posed
 from ..solvers.relinearised import LatestBasis, RelinearisedProgram
@@ -30,6 +32,8 @@ from .signals import Layout, signal_matrices
 
 # With more slacks than this, an interior-point method is quicker than a warm active-set one.
 MOST_SLACKS = 200
+# It is also quicker for a search over levels in a plan with more values than this.
+MOST_SEARCHED = 48
 
 
 class Programs(Symbolic):
@@ -108,13 +112,39 @@ class Programs(Symbolic):
         if conic.is_qp:
             earlier = Rows.of(design).earlier(conic.inequalities)
             qp = eliminate(conic, span, outputs)
-            if soft and len(qp.H) - leading > max(MOST_SLACKS, leading):
+            # Each node of a search has other bounds, so a warm start is of little use to it.
+            searched = bool(design.switched) and leading > MOST_SEARCHED
+            if searched and not soft:
+                program = NodeProgram(qp, leading)
+            elif searched or (soft and len(qp.H) - leading > max(MOST_SLACKS, leading)):
                 program = SlackProgram(qp, leading)
             else:
                 program = DenseProgram(qp, leading, earlier, self.solver, self.budget)
         else:
             program = SparseProgram(spanned(conic, span), outputs, leading)
         return CompiledProblem(program, posed, conic.inequalities)
+
+    def given(self, parameters: Array) -> dict[str, Array]:
+        """Return the flat, scaled values that terms can use, and the signals' part that g lacks."""
+        parameters = np.pad(parameters, (0, self._on_rest.shape[1] - len(parameters)))
+        values = {name: rows @ parameters for name, rows in self._maps.items()}
+        return values | {"offset": self._on_rest @ parameters}
+
+    def cost(self, design: Design, given: dict[str, Array], g: Array) -> float:
+        """Return the sum of a design's costs and prices at g."""
+        trajectory = self._on_g.value @ g + given["offset"]
+        flat, total = (
+            {name: trajectory[rows] for name, rows in self._data.rows.items()} | given,
+            0.0,
+        )
+        terms: list[Cost | Price] = [*design.costs, *design.prices]
+        for term in terms:
+            signal = term.signal
+            width = signal.width if signal.select is None else len(signal.select)
+            widths = dict.fromkeys((signal.source, f"{signal.source}_past"), signal.width)
+            widths |= dict.fromkeys((signal.target or "", getattr(term, "price", "")), width)
+            total += term.value({n: flat[n].reshape(-1, w) for n, w in widths.items() if n in flat})
+        return total
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Programs:
         """Copies share the expressions, but each has its own latest basis."""

@@ -65,8 +65,13 @@ class Meter:
 
 def unsolved(reason: str) -> SolverError:
     """Return the error for a solve that gave no answer that passes the checks."""
-    return SolverError(
-        f"The solver found no answer that passes the checks ({reason}). An unstable plant may be "
-        "beyond what the limits can recover; otherwise add a small input_weight, or shorten "
-        "the horizon."
+    advice = (
+        "The cause is not known. The problem may be badly scaled, or on the edge of what its "
+        "limits "
+        "allow: try limits that are a little wider, a small rate_weight, or a shorter horizon."
     )
+    if "no lower bound" in reason:
+        advice = "A price or an extra cost pays for an input without end. Give that input a limit."
+    elif "memory" in reason:
+        advice = "Plan fewer samples at once."
+    return SolverError(f"The solver found no answer that passes the checks ({reason}). {advice}")
