@@ -21,6 +21,8 @@ from .inversion.inverting import invert as invert
 from .inversion.inverting import undetermined_samples as undetermined_samples
 from .inversion.reconstruction import Reconstruction as Reconstruction
 from .inversion.reconstruction import reconstruct as reconstruct
+from .live.link import connect as connect
+from .live.operating import operate as operate
 from .model.bases import Basis as Basis
 from .online.controller import Controller as Controller
 from .online.estimator import InputEstimator as InputEstimator

@@ -23,12 +23,16 @@ LARGEST_ERROR = {
     "cleaned_exchanger": 0.3,
     "zones": 0.03,
     "thermometer": 0.4,
+    "heat_pump": 0.95,
+    "four_poster": 0.7,
+    "own_link": 1.0,
     "python_control": 1e-3,
 }
 
 
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 @pytest.mark.filterwarnings("ignore:This loop has thin margins")
+@pytest.mark.filterwarnings("ignore:A measurement is missing")
 @pytest.mark.parametrize("name", LARGEST_ERROR)
 def test_a_scenario_meets_its_figure_and_draws(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])

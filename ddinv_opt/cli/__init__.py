@@ -16,11 +16,13 @@ from .invert import invert
 from .move import move
 from .options import with_groups
 from .plan import plan
+from .record import record
 from .refine import refine
+from .run import run
 from .simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, inspect, plan, move, refine, simulate, export, invert, excite):
+for command in (demo, inspect, plan, move, refine, simulate, export, invert, excite, record, run):
     app.command()(reported(with_groups(command)))
 
 
@@ -38,7 +40,7 @@ def _root(
 ) -> None:
     """Find the input that makes a plant follow a reference, from a log alone.
 
-    Exit status: 0 done, 1 no feasible plan or no inverse, 2 bad input.
+    Exit status: 0 done, 1 no feasible plan, no inverse or given up, 2 bad input.
     """
 
 

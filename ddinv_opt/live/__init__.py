@@ -1,0 +1,1 @@
+"""Running on a real plant: the wiring, the links, the clock and the journal."""

@@ -1,0 +1,1 @@
+"""One file for each protocol. Each only reads and writes numbers at addresses."""
