@@ -11,7 +11,7 @@ from agreement import FEATURES, NO_CAP, Loop, delayed
 from building import STRICT, built, needs_gcc, run
 from caps import rig
 from ddinv_opt.export.compiler import find_compiler
-from oracle import exact, upset
+from oracle import exact, tolerates, upset
 from plants import PLANTS, random_plant
 
 pytestmark = needs_gcc
@@ -73,6 +73,8 @@ def test_a_delay_line_that_would_drop_felt_limits_is_not_used(tmp_path):
 
 
 @upset
+# The readings are those of another run, so they do not answer these inputs.
+@tolerates("The sensor of")
 def test_dead_time_takes_little_flash_and_changes_no_input(tmp_path):
     sizes = []
     for plant in (first := random_plant(3, 2, 1, 1), delayed(first, 25)):

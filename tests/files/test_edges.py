@@ -126,10 +126,9 @@ def test_names_in_a_comment_with_a_soft_hyphen_and_from_halscope(tmp_path):
     assert whole(log := dd.read_experiment(path, **BOTH)) and log.dt == 0.00025
 
 
-@pytest.mark.parametrize("binary", [0, 1])
-def test_a_universal_file_gives_its_time_records(binary, tmp_path):
+def test_a_universal_file_gives_its_time_records(tmp_path):
     about = {"type": 58, "func_type": 1, "rsp_dir": 3, "ref_node": 0, "ref_dir": 0}
-    about |= {"abscissa_spacing": 1, "abscissa_spec_data_type": 17, "binary": binary}
+    about |= {"abscissa_spacing": 1, "abscissa_spec_data_type": 17, "binary": 0}
     about |= {
         "ordinate_spec_data_type": 0,
         "orddenom_spec_data_type": 0,

@@ -177,9 +177,9 @@ def test_dropouts_are_bridged_exactly_and_reported():
             0
         ]
     assert len(caught) == 1 and np.abs(u - clean).max() < 1e-7
-    controller.step([0.1, np.nan], LEVEL)
+    controller.step([controller.plan.y[1, 0], np.nan], LEVEL)
     assert controller.missing.tolist() == [False, True]
-    controller.step([0.1, 0.1], LEVEL)
+    controller.step(controller.plan.y[1], LEVEL)
     assert not controller.missing.any()
 
 
@@ -187,6 +187,7 @@ def test_dropouts_are_bridged_exactly_and_reported():
 @pytest.mark.parametrize("solver", SOLVERS)
 @held_by_limits
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
+@pytest.mark.filterwarnings("ignore:The sensor of")
 @upset
 def test_rate_limits_hold_through_dropouts_and_fallbacks(solver):
     rate, random = np.array([0.05, 0.2]), np.random.default_rng(2)
@@ -208,7 +209,8 @@ def test_fallback_follows_the_last_good_plan():
     controller.step([0, 0], LEVEL)
     good = controller.plan
     for k in (1, 2, 3):
-        assert controller.step([9, 9], LEVEL) == pytest.approx(good.u[k])
+        u = controller.step(good.y[k], LEVEL, rate_bounds=([[-9, -9], [9, 9]], None))
+        assert u == pytest.approx(good.u[k])
         assert controller.plan.status == "fallback"
 
 
@@ -236,9 +238,7 @@ def test_the_step_after_an_infeasible_one_is_right(sequel):
     for _ in range(3):
         inputs.append(controller.step(now(), 1.0, known=0.0))
     with pytest.raises(dd.InfeasibleError, match="output_set upper limit 3 on 'y1'"):
-        controller.step(9.0, 1.0, known=0.0) if sequel == "corrected" else controller.step(
-            now(), 1.0, known=50.0
-        )
+        controller.step(now() + 0.1 * (sequel == "corrected"), 1.0, known=50.0)
     assert controller.plan is None
     inputs += {"held": inputs[-1:], "applied": [np.array([-0.7, 0.2])]}.get(sequel, [])
     controller.step(now(), 1.0, known=0.0, applied=inputs[-1] if sequel == "applied" else None)

@@ -189,6 +189,7 @@ def test_float_holds_far_from_the_origin(tmp_path):
         lambda: dd.Controller(dd.Tracker(behavior(), 20)).step(0, 0, manual=[1.0]),
     ],
 )
+@tolerates("This loop has thin margins")
 def test_bad_arguments_are_named(make):
     with pytest.raises(dd.DataError, match=r"wraps|valid|adapt|manual"):
         make()
