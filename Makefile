@@ -1,10 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-sweeps test-lowest test-embedded lint bench bench-peers
+.PHONY: demo docs gallery test test-sweeps test-lowest test-embedded lint bench bench-peers
 
 demo: .venv/.run
 	$(BIN)/ddinv-opt demo
+
+# The manual, in build/docs. Warnings are errors.
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+# Draws the gallery's pictures again.
+gallery: .venv/.dev
+	for picture in docs/gallery/*.png; do \
+		$(BIN)/python scenarios/$$(basename $$picture .png).py docs/gallery || exit 1; \
+	done
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal

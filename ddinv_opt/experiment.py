@@ -33,6 +33,17 @@ class Experiment:
         Time between samples.
     input_names, output_names : sequence of str, optional
         Default: a DataFrame's column names, or else u1, u2, ... and y1, y2, ...
+
+    Raises
+    ------
+    DataError
+        If an argument is malformed.
+
+    Examples
+    --------
+    >>> u = dd.excitation(dd.Box(-1, 1), samples=300)
+    >>> len(dd.Experiment(u, plant(u), dt=0.1, input_names=["heat"]))
+    300
     """
 
     u: Array
@@ -71,6 +82,25 @@ class Experiment:
         """Return the log with one sample per `factor`, filtered against aliasing.
 
         Inputs and outputs stay aligned, so that neither a delay nor feedthrough appears.
+
+        Parameters
+        ----------
+        factor : int
+            How many samples become one.
+
+        Returns
+        -------
+        Experiment
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> log.resampled(2).dt
+        2.0
         """
         factor = as_count(factor, "factor", 1)
         if len(self) // factor < max(self.u.shape[1], self.y.shape[1]):

@@ -1,13 +1,23 @@
+import doctest
 import inspect
 import re
+import runpy
 import shlex
+import subprocess
+import sys
+from enum import Enum
+from functools import cached_property
 from pathlib import Path
 
 import pytest
+import typer
 from typer.testing import CliRunner
 
 import ddinv_opt as dd
+import served_oven
 from ddinv_opt.cli import app
+from oracle import tolerating
+from oven import oven_controller
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -49,14 +59,54 @@ def test_links_lead_somewhere(name):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", dd.__all__)
-def test_the_reference_has_every_public_name_and_option(name):
-    text, item = PAGES["reference.md"].read_text("utf-8"), getattr(dd, name)
-    assert re.search(rf"`{name}[`(.]", text)
-    for signature in re.findall(rf"`{name}\(([^`]*)\)`", text)[:1]:
-        listed = set(re.findall(r"\w+", signature))
-        if "..." in signature:
-            listed |= set(re.findall(r"`(\w+)`", text))
-        assert set(inspect.signature(item).parameters) - listed == set()
-    members = [m for m in (vars(item) if inspect.isclass(item) else ()) if m[0].islower()]
-    assert [m for m in members if not re.search(rf"[`.]{m}[`(]", text)] == []
+def public():
+    """Yield each public name and method that a user calls."""
+    for name in dd.__all__:
+        item = getattr(dd, name)
+        if not (inspect.isclass(item) and issubclass(item, BaseException | Enum)):
+            yield name, item
+            members = vars(item) if inspect.isclass(item) else ()
+            for member in (own for own in members if own[0].islower()):
+                if inspect.isroutine(getattr(item, member)) and callable(getattr(item, member)):
+                    yield f"{name}.{member}", getattr(item, member)
+
+
+PUBLIC = dict(public())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_states_its_arguments_and_its_result(name):
+    text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
+    for argument in set(signature.parameters) - {"self"}:
+        named = re.search(rf"(?m)^(\w+, )*\**{argument}\b", text) or f"`{argument}`" in text
+        assert named or argument.startswith("_") or name == "Basis", argument
+    returns = not inspect.isclass(PUBLIC[name]) and signature.return_annotation != "None"
+    assert ("Returns\n---" in text) == returns and ">>> " in text
+
+
+def test_every_public_name_and_flag_has_a_description():
+    for item in (getattr(dd, name) for name in dd.__all__):
+        assert item.__doc__
+        for name, member in vars(item).items() if inspect.isclass(item) else ():
+            if name[0].islower() and isinstance(member, property | cached_property):
+                assert member.__doc__ or f"\n{name} :" in inspect.getdoc(item), name
+    for command in typer.main.get_command(app).commands.values():
+        assert [item.name for item in command.params if not item.help] == []
+
+
+def test_the_examples_in_the_docstrings_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CC", "gcc -O0")
+    names, runner = runpy.run_path(str(ROOT / "docs/examples.py")), doctest.DocTestRunner()
+    names |= {"served_oven": lambda: "rig.toml", "oven_controller": oven_controller}
+    server = subprocess.Popen([sys.executable, served_oven.__file__], stdout=subprocess.PIPE)
+    try:
+        server.stdout.readline()
+        for name, item in PUBLIC.items():
+            example = doctest.DocTestParser().get_doctest(inspect.getdoc(item), names, name, "", 0)
+            with tolerating("A measurement is missing"):
+                runner.run(example)
+    finally:
+        server.kill()
+        server.communicate()
+    assert runner.failures == 0 and runner.tries > len(PUBLIC)

@@ -73,6 +73,17 @@ class Behavior:
     wraps : {output's name: period}, optional
         Outputs that wrap around, such as an angle with the period 360. The log, pasts and readings
         are unwrapped, and a plan or a loop goes to its reference by the shorter way.
+
+    Raises
+    ------
+    DataError
+        If the log is malformed, or too short to learn from.
+
+    Examples
+    --------
+    >>> behavior = dd.Behavior(log)
+    >>> behavior.delay, behavior.report().usable
+    (1, True)
     """
 
     def __init__(
@@ -146,6 +157,24 @@ class Behavior:
             Complex, from the inputs as the controller sets them to the outputs as it reads them.
         dt : float
             The sample time of the plans.
+        input_names, output_names : list of str, optional
+            Default: u1, u2, ... and y1, y2, ...
+
+        Returns
+        -------
+        Behavior
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> hertz = np.linspace(0.005, 0.45, 90)
+        >>> response = 0.2 / (np.exp(2j * np.pi * hertz) - 0.8)
+        >>> dd.Behavior.from_frequency_response(hertz, response, dt=1).delay
+        1
         """
         omega, values = checked_response(frequencies, response, dt)
         log = as_log(omega, values, dt, input_names, output_names)
@@ -217,10 +246,12 @@ class Behavior:
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, in the order of their columns."""
         return self._experiments[0].input_names
 
     @property
     def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs, in the order of their columns."""
         return self._experiments[0].output_names
 
     @property
@@ -240,7 +271,22 @@ class Behavior:
         return {name: period for name, period in pairs if period}
 
     def basis(self, horizon: int) -> Basis:
-        """Return U_p, Y_p, U_f and Y_f, the blocks in which a plan's g lives."""
+        """Return U_p, Y_p, U_f and Y_f, the blocks in which a plan's g lives.
+
+        Parameters
+        ----------
+        horizon : int
+            Samples of input that a plan chooses.
+
+        Returns
+        -------
+        Basis
+
+        Examples
+        --------
+        >>> behavior.basis(10).U_f.shape[0]
+        10
+        """
         self._model.plant.require(Need.LINEAR, "basis")
         return public_basis(self._model, checked_horizon(horizon, self._model))
 
@@ -250,6 +296,29 @@ class Behavior:
         """Return the `(len(u), p)` outputs under the `(samples, m)` inputs `u`.
 
         `u_past` and `y_past` end just before `u[0]`. Left out, the plant is at rest.
+
+        Parameters
+        ----------
+        u : (samples, m) array_like
+            The inputs, in the log's units.
+        u_past, y_past : (at least past, m) and (at least past, p) array_like, optional
+            The inputs and outputs that end just before the first sample. Left out, the plant is at
+            rest.
+
+        Returns
+        -------
+        (samples, p) array
+            Row k has the time of `u[k]`.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> behavior.predict(np.ones(50))[-1].round(1)
+        array([1.])
         """
         model, inputs = self._model, as_signal(u, "u", self._model.m)
         model.plant.require_within(len(inputs), "u")
@@ -264,6 +333,23 @@ class Behavior:
 
         With neither, the plant is at rest. Give both for a plant with an integrator. Where there
         is no such steady state, the nearest is returned with a warning.
+
+        Parameters
+        ----------
+        u : (m,) array_like, optional
+            The steady input, in the log's units.
+        y : (p,) array_like, optional
+            The steady output.
+
+        Returns
+        -------
+        u_past, y_past : (past, m) and (past, p) arrays
+
+        Examples
+        --------
+        >>> u_past, y_past = behavior.settled(y=0.5)
+        >>> u_past[-1].round(1)
+        array([0.5])
         """
         model = self._model
         model.plant.require(Need.ENDLESS, "settled")
@@ -279,7 +365,24 @@ class Behavior:
         return model.split(model.held(u_steady, y_steady))
 
     def linearized(self, u: ArrayLike | None = None, y: ArrayLike | None = None) -> Behavior:
-        """Return the linear behavior about the steady state that `settled(u, y)` finds."""
+        """Return the linear behavior about the steady state that `settled(u, y)` finds.
+
+        Parameters
+        ----------
+        u : (m,) array_like, optional
+            The steady input, in the log's units.
+        y : (p,) array_like, optional
+            The steady output.
+
+        Returns
+        -------
+        Behavior
+
+        Examples
+        --------
+        >>> behavior.linearized(u=0.5).terms
+        ()
+        """
         u_past, y_past = self.settled(u, y)
         self._record.warn_of_extrapolation(u_past, y_past, "That steady state")
         model = linearized(self._model, self._experiments, u_past[0], y_past[0])
@@ -299,6 +402,22 @@ class Behavior:
         """Return the same dynamics, settled at this measured pair of inputs and outputs.
 
         Use it where the log's swings have biased the fitted steady state.
+
+        Parameters
+        ----------
+        u : (m,) array_like
+            The steady input, in the log's units.
+        y : (p,) array_like
+            The steady output.
+
+        Returns
+        -------
+        Behavior
+
+        Examples
+        --------
+        >>> behavior.with_operating_point(1, 1.3).settled(u=1)[1][-1].round(1)
+        array([1.3])
         """
         model, saved = self._model, self._record.saved
         model.plant.require(Need.LINEAR, "with_operating_point")
@@ -309,7 +428,27 @@ class Behavior:
         return self._of(Record(replace(saved, model=model.settled_at(pair))))
 
     def validate(self, experiment: Experiment) -> Validation:
-        """Predict an experiment from its inputs and first `past` samples, and score the result."""
+        """Predict an experiment from its inputs and first `past` samples, and score the result.
+
+        Parameters
+        ----------
+        experiment : Experiment
+            A log with the same channels, best one that was not learnt from.
+
+        Returns
+        -------
+        Validation
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> bool(behavior.validate(log).fit[0] > 95)
+        True
+        """
         (checked,) = as_experiments([experiment], "experiment")
         require_alike(checked, self._experiments[0], self.dt, "experiment")
         return validate(
@@ -317,7 +456,17 @@ class Behavior:
         )
 
     def report(self) -> Report:
-        """Say what was learnt, and whether the log is good enough. Print the result."""
+        """Say what was learnt, and whether the log is good enough. Print the result.
+
+        Returns
+        -------
+        Report
+
+        Examples
+        --------
+        >>> behavior.report().usable
+        True
+        """
         if self._report is None:
             self._report = make_report(self._record)
         return self._report
@@ -326,6 +475,20 @@ class Behavior:
         """Return the learnt plant as a `control.StateSpace`, in the user's units and names.
 
         Its signals are deviations from the operating point that the report gives.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Raises
+        ------
+        DataError
+            If python-control is not installed.
+
+        Examples
+        --------
+        >>> behavior.as_statespace().ninputs
+        1
         """
         self._model.plant.require(Need.LINEAR, "as_statespace")
         control, dyn, scaling = (
@@ -346,12 +509,48 @@ class Behavior:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the behavior and its log to a versioned npz file, atomically."""
+        """Write the behavior and its log to a versioned npz file, atomically.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+
+        Raises
+        ------
+        DataError
+            If the file cannot be written. An old one is then left as it was.
+
+        Examples
+        --------
+        >>> behavior.save("plant.npz")
+        """
         write_files({path: saver(self._record.saved)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Behavior:
-        """Read a file written by `save`. Nothing in it is unpickled."""
+        """Read a file written by `save`. Nothing in it is unpickled.
+
+        Parameters
+        ----------
+        path : path
+            A file of this release or of any earlier one.
+
+        Returns
+        -------
+        Behavior
+
+        Raises
+        ------
+        DataError
+            If the file is damaged, or is no saved behavior.
+
+        Examples
+        --------
+        >>> behavior.save("plant.npz")
+        >>> dd.Behavior.load("plant.npz").delay
+        1
+        """
         return cls._of(Record(load(path)))
 
     def __repr__(self) -> str:

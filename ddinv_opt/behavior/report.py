@@ -75,6 +75,16 @@ class Report:
         Whether nonlinear terms predict unseen data clearly better.
 
     The other attributes are those of `Behavior`.
+    input_names, output_names, experiments, samples, dt
+        What the log holds.
+    exact, past, order, delay, feedthrough, invertible, zeros, offset, terms
+        As on the `Behavior`.
+
+    Examples
+    --------
+    >>> report = behavior.report()
+    >>> report.usable, report.gains.round(1)
+    (True, array([[1.]]))
     """
 
     usable: bool
@@ -118,7 +128,17 @@ class Report:
         return "usable" if self.usable else "poor"
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the report as JSON types. A zero is [real, imaginary]."""
+        """Return the report as JSON types. A zero is [real, imaginary].
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> behavior.report().to_dict()["delay"]
+        1
+        """
         facts = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
         facts["zeros"] = np.column_stack([self.zeros.real, self.zeros.imag])
         for name, value in facts.items():
@@ -132,6 +152,19 @@ class Report:
         """Draw singular values, zeros, the held-out prediction, and step and frequency responses.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure. Its ending gives the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = behavior.report().plot("figure.png")
         """
         from ..plots.canvas import finish
 

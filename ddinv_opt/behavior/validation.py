@@ -23,6 +23,11 @@ class Validation:
         The first `past` samples start the prediction, and are left out, but in a batch.
     restart : int or None
         For an unstable plant, the samples after which the prediction starts again.
+
+    Examples
+    --------
+    >>> behavior.validate(log).rms.shape
+    (1,)
     """
 
     measured: Array

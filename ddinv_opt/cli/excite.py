@@ -67,7 +67,7 @@ def excite(
     show(
         {
             "Signal": f"{'multisine' if band else kind}, {len(u):,} samples, enough for a window "
-            "of {past}",
+            f"of {past}",
             "Wrote": written,
             "Next": "Apply it, log the outputs beside it, and run ddinv-opt inspect.",
         }

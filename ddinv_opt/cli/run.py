@@ -16,7 +16,6 @@ from . import options as opt
 from .console import show, working
 from .loop import LoopFlags, loop_lines
 from .options import LIMITS, WEIGHTS, option, values
-from .plan import spoken
 from .problem import BOUNDS_HELP, ProblemFlags
 from .sources import Source, checked_summary
 from .targets import Results
@@ -175,7 +174,7 @@ def _rows(operation: "Operation", k: int, sample: "Sample") -> dict[str, str]:
             held[j]
         )
     binding = {} if controller.plan is None else controller.plan.binding
-    limits = [f"{spoken(limit)} on {', '.join(names)}" for limit, names in binding.items()]
+    limits = [f"{limit} limit on {', '.join(names)}" for limit, names in binding.items()]
     return {**rows, "Binding": "; ".join(limits) or "no limit", "Health": sample.health}
 
 

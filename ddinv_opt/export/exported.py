@@ -43,6 +43,12 @@ class Exported:
         How a step is computed, in words, such as "affine law with a projection".
     cost_ratio : float or None
         The closed-loop cost of a controller on the learnt plant, over Python's, if it was run.
+
+    Examples
+    --------
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> [file.name for file in dd.export_c(controller, "firmware").files][:2]
+    ['controller.h', 'controller.c']
     """
 
     files: tuple[Path, ...]
@@ -61,6 +67,24 @@ class Exported:
 
         The result has `step` or `update`, and `reset`, and `simulate` takes a controller's. The
         compiler is the one that the environment variable CC names, or else cc, gcc or clang.
+
+        Returns
+        -------
+        object
+            It has the source's `step` or `update`, `reset` and `missing`. A controller's also has
+            `status`, `reason`, `health`, `sensors` and `iterations`. A filter's has `delay`, and an
+            observer's has `disturbance`.
+
+        Raises
+        ------
+        DataError
+            If there is no C compiler.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> dd.export_c(controller, "firmware").load().step(0.0, 0.5).shape
+        (1,)
         """
         return loaded(self._code, self._source)
 
@@ -78,6 +102,8 @@ def export_c(
 
     Parameters
     ----------
+    source : Controller, DisturbanceObserver or InputEstimator
+        What to export. It is not changed.
     folder : path
         Gets `<name>.h`, `<name>.c` and `<name>_example.c`. It is made if need be.
     name : str
@@ -91,10 +117,20 @@ def export_c(
 
     Where there is a compiler, the C is run beside Python, with a warning if the two differ.
 
+    Returns
+    -------
+    Exported
+
+    Raises
+    ------
+    DataError
+        If the source has an option that the C lacks, or no form fits the budget.
+
     Examples
     --------
-    >>> board = export_c(controller, "firmware", precision="float").load()  # doctest: +SKIP
-    >>> u = board.step(y, reference)  # doctest: +SKIP
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> dd.export_c(controller, "firmware", precision="float").ram_bytes < 100_000
+    True
     """
     require_choice(precision, "precision", tuple(PRECISIONS))
     require_name(name)

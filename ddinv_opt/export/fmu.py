@@ -52,15 +52,30 @@ def export_fmu(
 
     Parameters
     ----------
+    controller : Controller
+        What to export. It is not changed.
+    path : path
+        The file to write.
     name : str, optional
         The model's, which must suit C. Default: from the file's name.
     preview : int
         Adds the inputs `<output>_reference_1` to `<output>_reference_<preview>`, which are the
         reference so many samples ahead.
 
+    Returns
+    -------
+    Path
+
+    Raises
+    ------
+    DataError
+        If FMPy or a compiler is missing, or the controller has an option that the C lacks.
+
     Examples
     --------
-    >>> export_fmu(controller, "loop.fmu")  # doctest: +SKIP
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> dd.export_fmu(controller, "loop.fmu", preview=5).name
+    'loop.fmu'
     """
     samples = parts_of(controller).core.samples
     if (preview := as_count(preview, "preview", 0)) >= samples:

@@ -33,6 +33,13 @@ class Margins:
         The lowest and the highest factor on the plant's gain. (1, 1) if the loop is unstable.
     delay : float
         Whole extra samples of delay. Infinite if no delay can make the loop unstable.
+
+    Examples
+    --------
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> lowest, highest = controller.margins.gain
+    >>> lowest < 1 < highest
+    True
     """
 
     gain: tuple[float, float]

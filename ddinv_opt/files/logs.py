@@ -57,10 +57,20 @@ def read_experiment(
         The zone of times that state none, such as "Europe/Berlin" or "+01:00". It matters when
         they are joined to times that do. Default: UTC.
 
+    Returns
+    -------
+    Experiment
+
     Raises
     ------
     DataError
         Also for a gap or a missing value, with its row. `read_experiments` splits there.
+
+    Examples
+    --------
+    >>> np.savetxt("log.csv", np.c_[log.u, log.y], delimiter=",", header="heat,temp")
+    >>> len(dd.read_experiment("log.csv", inputs="heat", outputs="temp"))
+    400
     """
     return read_logs(path, inputs, outputs, time, dt, whole=True, time_zone=time_zone)[0][1][0]
 
@@ -74,7 +84,28 @@ def read_experiments(
     dt: float | None = None,
     time_zone: str | None = None,
 ) -> list[Experiment]:
-    """Like `read_experiment`, with an experiment per run, and split at gaps with a warning."""
+    """Like `read_experiment`, with an experiment per run, and split at gaps with a warning.
+
+    Parameters
+    ----------
+    path, inputs, outputs, time, dt, time_zone
+        As for `read_experiment`.
+
+    Returns
+    -------
+    list of Experiment
+
+    Raises
+    ------
+    DataError
+        If a file cannot be read, or lacks a channel.
+
+    Examples
+    --------
+    >>> np.savetxt("log.csv", np.c_[log.u, log.y], delimiter=",", header="heat,temp")
+    >>> len(dd.read_experiments("log.csv", inputs="heat", outputs="temp"))
+    1
+    """
     return [
         part
         for _, parts in read_logs(path, inputs, outputs, time, dt, time_zone=time_zone)

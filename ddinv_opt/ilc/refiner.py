@@ -55,11 +55,34 @@ class Refiner:
     not, and relearns the plant where the trials contradict the log. After a trial that got worse,
     it goes back to the best one and takes a smaller step. The arguments are those of `feedforward`.
 
+    Parameters
+    ----------
+    behavior : Behavior
+        What was learnt of the plant.
+    reference : (rows, p) array_like
+        The outputs that each trial is to have.
+    u_past, y_past : (at least past, m) and (at least past, p) array_like, optional
+        The inputs and outputs that end just before the first sample. Left out, the plant is at
+        rest.
+    **options
+        Those of `feedforward`.
+
+    Raises
+    ------
+    InfeasibleError
+        If the hard limits conflict.
+    SolverError
+        If no answer passed the checks.
+    DataError
+        If an argument is malformed.
+
     Examples
     --------
-    >>> refiner = Refiner(behavior, reference, input_set=Box(-1, 1))  # doctest: +SKIP
-    >>> for _ in range(10):  # doctest: +SKIP
-    ...     refiner.update(run_on_the_rig(refiner.plan.u))
+    >>> refiner = dd.Refiner(behavior, np.full(40, 0.5), input_set=dd.Box(-1, 1))
+    >>> for _ in range(3):
+    ...     plan = refiner.update(0.9 * plant(refiner.plan.u) + noise(40))
+    >>> (0.9 * plant(plan.u))[-1].round(1)
+    array([0.5])
     """
 
     def __init__(
@@ -170,6 +193,33 @@ class Refiner:
         A NaN in `y` means not measured. With `periodic`, several whole periods are averaged.
         A fault in the recording is named in a warning. If it cannot be mended, the plan stays.
         If this raises, nothing has changed.
+
+        Parameters
+        ----------
+        y : (rows, p) array_like
+            The measured outputs of one trial.
+        applied : (rows, m) array_like, optional
+            The inputs that really reached the plant.
+
+        Returns
+        -------
+        Plan
+            The plan for the next trial.
+
+        Raises
+        ------
+        InfeasibleError
+            If the hard limits conflict.
+        SolverError
+            If no answer passed the checks.
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> refiner = dd.Refiner(behavior, np.full(40, 0.5))
+        >>> refiner.update(plant(refiner.plan.u) + noise(40)).u.shape
+        (40, 1)
         """
         learner, lessons, scaling = self._learner, self._lessons, self._design.model.scaling
         u = self.plan.u if applied is None else self._checked(applied, "applied", scaling.u_unit)
@@ -203,6 +253,21 @@ class Refiner:
         """Draw the error against the trial, and the first and the last trial's errors over time.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure. Its ending gives the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> refiner = dd.Refiner(behavior, np.full(40, 0.5))
+        >>> plan = refiner.update(plant(refiner.plan.u) + noise(40))
+        >>> figure = refiner.plot("figure.png")
         """
         from ..plots.canvas import finish
 

@@ -46,6 +46,8 @@ def invert(
 
     Parameters
     ----------
+    behavior : Behavior
+        What was learnt of the plant.
     y : (samples, p) array_like
     u_past, y_past : optional
         They end just before `y[0]`. Left out, the plant is at rest. If a record of a noisy log
@@ -55,12 +57,22 @@ def invert(
     progress : f(fraction), optional
         Called as a long record advances.
 
+    Returns
+    -------
+    (len(y) - delay, m) array
+
     Raises
     ------
     NotInvertibleError
         If the outputs do not determine the inputs.
     UnstableInverseError
         If Algorithm 1 would diverge over this record.
+
+    Examples
+    --------
+    >>> u = np.sin(np.arange(100) / 10)
+    >>> dd.invert(behavior, plant(u) + noise(100)).shape
+    (99, 1)
     """
     model = record_of(behavior).model
     measured, scaling = checked_record(model, y), model.scaling
@@ -96,6 +108,20 @@ def undetermined_samples(behavior: Behavior) -> int:
 
     A change counts from 1e-5 of the logged input's spread, or from a fifth of the error that the
     noise leaves, whichever is more.
+
+    Parameters
+    ----------
+    behavior : Behavior
+        What was learnt of the plant.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> dd.undetermined_samples(behavior) < 10
+    True
     """
     model = model_of(behavior)
     require_invertible(model, model.delay)

@@ -56,6 +56,12 @@ class Reconstruction:
         What was assumed of each input: "smooth", "steps", "hits" or "logged".
     outliers : tuple of int
         The rows in which a value was set aside, as a spike or as clipped.
+
+    Examples
+    --------
+    >>> found = dd.reconstruct(behavior, plant(np.sin(np.arange(100) / 10)) + noise(100))
+    >>> found.u_margin.shape
+    (99, 1)
     """
 
     u: Array
@@ -73,6 +79,20 @@ class Reconstruction:
         """Draw the input with its band, the record against what is explained, and the residual.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure. Its ending gives the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> found = dd.reconstruct(behavior, plant(np.sin(np.arange(100) / 10)) + noise(100))
+        >>> figure = found.plot("figure.png")
         """
         from ..plots.canvas import finish
 
@@ -187,12 +207,26 @@ def reconstruct(
             search = replace(search, y=usable - bent)
             best, simple = chosen(search, starts, lambda _: None)
             found = search.smooth(best)
-        start = history if best.start is starts[-1] else _settled(model, u, search.y)
+        # The first, linear search takes a curve for another start or for a sensor's offset.
+        stated = best.start is starts[-1] or (given and curved)
+        start = history if stated else _settled(model, u, search.y)
         u, explained = _within_limits(
-            design, start, np.where(np.isnan(search.y), np.nan, usable), best, found.mean, u
+            design,
+            start,
+            np.where(np.isnan(search.y), np.nan, usable),
+            replace(best, offset=False) if curved and not done else best,
+            found.mean,
+            u,
         )
     wary = search.smooth(search.wary(best)).variance[:, : model.m]
     variance = np.maximum(wary, 0.0) + _from_the_fit(search, best, found.mean)
+    if curved and design.uncertainty is not None:
+        # A fit with terms states its error along this input, as the band of a plan.
+        doubt = design.uncertainty.margin(
+            history, scaling.restore_u(u), scaling.restore_y(explained)
+        )
+        moved = replace(search, y=search.y + doubt / (WIDTH * scaling.y_unit)).smooth(best).mean
+        variance = variance + (moved - found.mean)[:, : model.m] ** 2
     tick(1.0)
 
     logged = np.diag(model.nominal.noise) + (
@@ -230,7 +264,7 @@ def reconstruct(
         _record=record,
         _design=design,
         _first_order=(np.array(poles), np.array(steps) * scaling.u_unit),
-        _from_rest=best.start is starts[-1],
+        _from_rest=best.start is starts[-1] or (given and curved),
     )
 
 

@@ -167,7 +167,7 @@ def connect(wiring: PathLike) -> Link:
 
     Examples
     --------
-    >>> with dd.connect(wiring_file) as link:
+    >>> with dd.connect(served_oven()) as link:
     ...     sorted(link.read())
     ['temp', 'valve']
     """

@@ -275,8 +275,8 @@ def operate(
 
     Examples
     --------
-    >>> with dd.connect(wiring_file) as link:
-    ...     run = dd.operate(oven_controller, link, 60, steps=5)
+    >>> with dd.connect(served_oven()) as link:
+    ...     run = dd.operate(oven_controller(), link, 60, steps=5)
     >>> run.u.shape
     (5, 1)
     """

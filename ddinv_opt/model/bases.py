@@ -17,6 +17,12 @@ class Basis(NamedTuple):
 
     `U_p` and `Y_p` have `past` samples, `U_f` has `horizon` and `Y_f` has `horizon + delay`.
     With an operating point, the last column is that point and the last entry of g is 1.
+
+    Examples
+    --------
+    >>> basis = behavior.basis(10)
+    >>> len(basis.U_p) == behavior.past
+    True
     """
 
     U_p: Array

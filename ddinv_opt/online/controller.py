@@ -72,10 +72,16 @@ class Controller:
     valid : Box, optional
         The range of each sensor. A reading outside it is rejected.
 
+    Raises
+    ------
+    DataError
+        If an argument is malformed.
+
     Examples
     --------
-    >>> controller = Controller(Tracker(behavior, 30, input_set=Box(-2, 2)))  # doctest: +SKIP
-    >>> u = controller.step(y, [0.65, 0.77])  # doctest: +SKIP
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> controller.step(0.0, 0.5).shape
+    (1,)
     """
 
     def __init__(
@@ -203,6 +209,23 @@ class Controller:
         """Go on with other weights, limits or behavior, keeping what the loop has estimated.
 
         The first use of a tracker tunes the loop for it. A later one takes about one step's time.
+
+        Parameters
+        ----------
+        tracker : Tracker
+            One for a plant with the same channels.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> controller.switch(dd.Tracker(behavior, 20, input_set=dd.Box(0, 0.1)))
+        >>> controller.step(0.0, 0.5).round(3)
+        array([0.1])
         """
         require_same_plant(self._design, compiled(tracker).design)
         self._switch(self._setup_for(tracker))
@@ -237,7 +260,25 @@ class Controller:
         return self._setup.tracker.behavior
 
     def log(self) -> Experiment:
-        """Return the inputs and the measurements of up to 2,000 recent samples since `reset`."""
+        """Return the inputs and the measurements of up to 2,000 recent samples since `reset`.
+
+        Returns
+        -------
+        Experiment
+
+        Raises
+        ------
+        DataError
+            If the loop has taken too few steps.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> for _ in range(5):
+        ...     u = controller.step(noise(1), 0.0)
+        >>> len(controller.log())
+        5
+        """
         return self._supervisor.log()
 
     @property
@@ -276,6 +317,24 @@ class Controller:
         under the first step's `applied` if that is given.
 
         With `offset_free`, a disturbance that the past shows is accounted for at once.
+
+        Parameters
+        ----------
+        u_past, y_past : (at least past, m) and (at least past, p) array_like, optional
+            The inputs and outputs that end just before the first sample. Left out, the plant is at
+            rest.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> controller.reset(*behavior.settled(u=0.5))
+        >>> controller.step(0.5, 0.5).round(1)
+        array([0.5])
         """
         progress, supervisor = Progress(self._setup.memory.start(u_past, y_past)), self._supervisor
         self._begin(progress, self._planner.raises, supervisor.adapts, supervisor.unattended)
@@ -313,6 +372,11 @@ class Controller:
         known, input_reference, input_bounds, rate_bounds, output_bounds, input_price : optional
             As for `Tracker.solve`.
 
+        Returns
+        -------
+        (m,) array
+            The input to apply now.
+
         Raises
         ------
         InfeasibleError, SolverError
@@ -320,6 +384,12 @@ class Controller:
             sample and pass `applied`.
         DataError
             Nothing has changed.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> controller.step(0.0, 0.5, manual=[0.25])
+        array([0.25])
         """
         request = read_request(
             self._design, reference, input_reference, known, input_price,
@@ -357,6 +427,26 @@ class Controller:
         Its inputs are the outputs, `<output>_reference` for each, and any known inputs. Its
         outputs are the chosen inputs. A zero state is this controller as it stands now. The block
         always takes y(k), and with `feedthrough` delays it itself.
+
+        Parameters
+        ----------
+        name : str
+            The block's name.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+
+        Raises
+        ------
+        DataError
+            If python-control is not installed.
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> controller.as_iosystem().input_labels
+        ['y1', 'y1_reference']
         """
         return make_iosystem(parts_of(copy.deepcopy(self)), name)
 

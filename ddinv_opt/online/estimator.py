@@ -41,6 +41,12 @@ class InputEstimator:
         If the outputs do not determine the inputs.
     UnstableInverseError
         If the zeros rule out the inherent delay. Its `delay` is one that works.
+
+    Examples
+    --------
+    >>> estimator = dd.InputEstimator(behavior)
+    >>> estimator.spectral_radius < 1
+    True
     """
 
     def __init__(
@@ -69,6 +75,21 @@ class InputEstimator:
         """Start from a past that ends just before the next `update`'s y. Default: at rest.
 
         The next `delay` updates return the last rows of `u_past`.
+
+        Parameters
+        ----------
+        u_past, y_past : (at least past, m) and (at least past, p) array_like, optional
+            The inputs and outputs that end just before the first sample. Left out, the plant is at
+            rest.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> dd.InputEstimator(behavior).reset(*behavior.settled(u=0.5))
         """
         model = self._model
         history = model.history(u_past, y_past)
@@ -76,7 +97,28 @@ class InputEstimator:
         self._lagged.start(history, model.scaling.scale_u(earlier))
 
     def update(self, y: ArrayLike) -> Array:
-        """Take y(k), one value per output, and return u(k - delay), shape `(m,)`."""
+        """Take y(k), one value per output, and return u(k - delay), shape `(m,)`.
+
+        Parameters
+        ----------
+        y : (p,) array_like
+            The outputs, measured just now.
+
+        Returns
+        -------
+        (m,) array
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> estimator = dd.InputEstimator(behavior)
+        >>> [estimator.update(y) for y in plant(np.ones(30))][-1].round(1)
+        array([1.])
+        """
         scaling = self._model.scaling
         measured = checked_sample(y, "y", scaling.y_unit)
         if not self._lagged.started:

@@ -25,6 +25,8 @@ LEAST_NOISE, UNKNOWN_NOISE = 1e-3, 0.03
 # The squared errors fade by this factor a sample. Their mean is worth a look from ALARMING on,
 # which noise alone does not reach, but a loop is looked at no more often than every few samples.
 FADING, ALARMING, LOOK_EVERY = 0.95, 2.5, 12
+# A fit with its noise model is taken to have this many coefficients for each output.
+COEFFICIENTS = 20
 # An input oscillates if it swings by this share of its range, so many times, and does not die away.
 SWING, SWINGS, LASTING = 0.25, 6, 0.7
 # Samples for which that must go on, unless the plant has changed.
@@ -84,7 +86,10 @@ class Symptoms:
         if np.isinf(model.plant.known_within):
             self._known_speed[:] = np.inf
         self.noise, self._settling = usual_noise(model), design.samples + LOOK_EVERY
-        self.alarming = ALARMING * model.p / (1 - FADING)
+        # A fit errs more on new samples than on its own few, as in Akaike's final prediction error.
+        samples = max(sum(map(len, experiments)), 2 * COEFFICIENTS)
+        unseen = (samples + COEFFICIENTS) / (samples - COEFFICIENTS)
+        self.alarming = unseen * ALARMING * model.p / (1 - FADING)
         units = np.append(model.scaling.y_unit, model.scaling.u_unit[design.known])
         self._demand_unit = np.tile(units, 2)
         swings = SWING * room(design) * model.scaling.u_unit[design.chosen]

@@ -40,6 +40,16 @@ class DisturbanceObserver:
     feedthrough : bool
         Whether `step` is given y(k-1) in place of y(k), as it must be if u(k) acts on y(k). The
         estimate is then one sample older.
+
+    Raises
+    ------
+    DataError
+        If an argument is malformed.
+
+    Examples
+    --------
+    >>> dd.DisturbanceObserver(behavior).disturbance.shape
+    (1,)
     """
 
     def __init__(
@@ -78,7 +88,23 @@ class DisturbanceObserver:
         return self._disturbance.copy()
 
     def reset(self, u_past: ArrayLike | None = None, y_past: ArrayLike | None = None) -> None:
-        """Start, with no disturbance, from a past that ends at k-1. Default: at rest."""
+        """Start, with no disturbance, from a past that ends at k-1. Default: at rest.
+
+        Parameters
+        ----------
+        u_past, y_past : (at least past, m) and (at least past, p) array_like, optional
+            The inputs and outputs that end just before the first sample. Left out, the plant is at
+            rest.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> dd.DisturbanceObserver(behavior).reset(*behavior.settled(u=0.5))
+        """
         model = self._model
         self._lagged.start(model.history(u_past, y_past), np.zeros((1, model.m)))
         self._disturbance, self._last = np.zeros(model.m), None
@@ -87,6 +113,30 @@ class DisturbanceObserver:
         """Take y(k) and the wanted input, and return u(k), shape `(m,)`.
 
         `applied` is the u(k-1) that was really sent, if it was not the one returned.
+
+        Parameters
+        ----------
+        y : (p,) array_like
+            The outputs, measured just now.
+        command : (m,) array_like
+            The input that the plant would need if there were no disturbance.
+        applied : (m,) array_like, optional
+            The last input that reached the plant.
+
+        Returns
+        -------
+        (m,) array
+            The command less the estimated disturbance.
+
+        Raises
+        ------
+        DataError
+            If an argument is malformed.
+
+        Examples
+        --------
+        >>> dd.DisturbanceObserver(behavior).step(0.0, 0.3).round(1)
+        array([0.3])
         """
         scaling, lagged = self._model.scaling, self._lagged
         measured = scaling.scale_y(checked_sample(y, "y", scaling.y_unit))

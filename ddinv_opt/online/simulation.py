@@ -42,6 +42,12 @@ class Run:
         The controller's `health` after each step.
     seconds : (rows,) array
         The time that each step took.
+
+    Examples
+    --------
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> set(dd.simulate(controller, np.full(40, 0.5)).health.tolist())
+    {'ok'}
     """
 
     u: Array
@@ -60,6 +66,20 @@ class Run:
         """Draw outputs against the reference and inputs against their limits.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure. Its ending gives the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+        >>> figure = dd.simulate(controller, np.full(40, 0.5)).plot("figure.png")
         """
         from ..plots.canvas import finish
 
@@ -132,6 +152,25 @@ def simulate(
         As for `Controller.step`, over the whole run.
     seed : int
         Of the noise.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    InfeasibleError
+        If the hard limits conflict.
+    SolverError
+        If no answer passed the checks.
+    DataError
+        If an argument is malformed.
+
+    Examples
+    --------
+    >>> controller = dd.Controller(dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1)))
+    >>> dd.simulate(controller, np.full(40, 0.5)).y[-1].round(1)
+    array([0.5])
     """
     own = copy.deepcopy(controller) if isinstance(controller, Controller | Portable) else controller
     parts = own._parts() if isinstance(own, Portable) else parts_of(own)

@@ -75,6 +75,20 @@ def excitation(
         As for `Tracker`. Such an input goes from level to level at random, within its box.
     input_names : list of str, optional
         The names that those two use. Default: u1, u2 and so on.
+
+    Returns
+    -------
+    (samples, inputs) array
+
+    Raises
+    ------
+    DataError
+        If the limits leave no room, or the signal would be too short.
+
+    Examples
+    --------
+    >>> np.unique(dd.excitation(dd.Box(20, 80), samples=300))
+    array([20., 80.])
     """
     require_choice(kind, "kind", KINDS)
     rate_set = Box(-np.inf, np.inf) if rate_set is None else rate_set

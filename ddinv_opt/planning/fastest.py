@@ -56,11 +56,22 @@ def fastest_move(
         As for `Tracker`. All are hard.
     confidence : float, optional
         As for `Tracker`: the move keeps room from `output_set`, and from its tolerance.
+    **sets
+        The limits of `Tracker`, from `input_set` to `output_rate_set`.
+
+    Returns
+    -------
+    Plan
 
     Raises
     ------
     InfeasibleError
         If a limit keeps the plant from the target. The error names it.
+
+    Examples
+    --------
+    >>> dd.fastest_move(behavior, 0.5, input_set=dd.Box(-1, 1), tolerance=0.01).arrival
+    4
     """
     for name in set(sets) - set(SETS):
         raise DataError(f"fastest_move takes no {name}. Its limits are {', '.join(SETS)}.")

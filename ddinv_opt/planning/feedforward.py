@@ -82,6 +82,35 @@ def feedforward(
         For short plans. Default: whichever suits the problem. Long plans use PIQP.
     progress : f(fraction), optional
         Called as a long plan advances.
+    input_set, rate_set, acceleration_set, jerk_set, output_set, output_rate_set : optional
+        The limits, as for `Tracker`.
+    output_weight, input_weight, rate_weight, terminal_weight : optional
+        The weights, as for `Tracker`.
+    soft_outputs, output_priority, confidence, constrain_tail, known_inputs : optional
+        As for `Tracker`.
+    input_levels, dwell, extra_cost, extra_constraints : optional
+        As for `Tracker`. A switched input is at a level in every row.
+    input_reference, known, input_bounds, rate_bounds, output_bounds, input_price : optional
+        As for `Tracker.solve`, over the whole reference.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    InfeasibleError
+        If the hard limits conflict.
+    SolverError
+        If no answer passed the checks.
+    DataError
+        If an argument is malformed.
+
+    Examples
+    --------
+    >>> plan = dd.feedforward(behavior, np.full(40, 0.5), input_set=dd.Box(-1, 1))
+    >>> plant(plan.u)[-1].round(1)
+    array([0.5])
     """
     task = FeedforwardTask.of(
         behavior,

@@ -60,6 +60,12 @@ class Plan:
         Solver iterations plus exact solves on an active set.
     arrival : int or None
         For `fastest_move`, the first row from which every output stays within its tolerance.
+
+    Examples
+    --------
+    >>> plan = dd.feedforward(behavior, np.full(40, 0.5), input_set=dd.Box(-1, 1))
+    >>> plan.status == "optimal", plan.binding
+    (True, {'input': ('u1',)})
     """
 
     u: Array
@@ -194,6 +200,20 @@ class Plan:
         """Draw outputs against the reference and inputs against their limits.
 
         With `path`, save the figure there. Otherwise it is left open in pyplot.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the figure. Its ending gives the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> plan = dd.feedforward(behavior, np.full(40, 0.5), input_set=dd.Box(-1, 1))
+        >>> figure = plan.plot("figure.png")
         """
         from ..plots.canvas import finish
 

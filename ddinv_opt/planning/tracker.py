@@ -83,10 +83,16 @@ class Tracker:
         "steady" ends every plan in a steady state within the limits, as near to the reference as it
         can get. On exact data, a loop that starts feasible then stays feasible.
 
+    Raises
+    ------
+    DataError
+        If an argument is malformed.
+
     Examples
     --------
-    >>> tracker = Tracker(behavior, 30, input_set=Box(-2, 2))  # doctest: +SKIP
-    >>> tracker.solve([0.65, 0.77], u_past, y_past).u[0]  # doctest: +SKIP
+    >>> tracker = dd.Tracker(behavior, 20, input_set=dd.Box(-1, 1))
+    >>> tracker.solve(0.8).u[0].round(3)
+    array([1.])
     """
 
     def __init__(
@@ -163,10 +169,12 @@ class Tracker:
 
     @property
     def behavior(self) -> Behavior:
+        """The behavior that the plans are made for."""
         return self._behavior
 
     @property
     def horizon(self) -> int:
+        """How many samples of input each plan has."""
         return self._horizon
 
     @property
@@ -211,10 +219,19 @@ class Tracker:
             Adds the sum of price * u to the cost, shaped like `input_reference`. Its first use
             compiles the problem again too.
 
+        Returns
+        -------
+        Plan
+
         Raises
         ------
         InfeasibleError, SolverError, DataError
             The tracker works again on the next good call.
+
+        Examples
+        --------
+        >>> dd.Tracker(behavior, 20).solve(0.5, *behavior.settled(y=0.5)).u[0].round(1)
+        array([0.5])
         """
         design = self._core.design
         request = read_request(

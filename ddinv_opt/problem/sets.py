@@ -17,6 +17,21 @@ class Box:
 
     Each bound is a scalar or one value per channel, and may be infinite.
     `box & other` is the intersection with a box or a polytope.
+
+    Parameters
+    ----------
+    lower, upper : scalar or (channels,) array_like
+        In the units of the signal that the box limits.
+
+    Raises
+    ------
+    DataError
+        If a lower bound is above its upper one.
+
+    Examples
+    --------
+    >>> (dd.Box(0, 5) & dd.Box(-1, 2)).bounds(1)
+    (array([0.]), array([2.]))
     """
 
     lower: Array
@@ -52,7 +67,29 @@ class Box:
         return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
     def bounds(self, channels: int, name: str = "Box") -> tuple[Array, Array]:
-        """Return the lower and the upper bound of each of `channels` channels."""
+        """Return the lower and the upper bound of each of `channels` channels.
+
+        Parameters
+        ----------
+        channels : int
+            How many channels the box is to cover.
+        name : str
+            What an error calls the box.
+
+        Returns
+        -------
+        lower, upper : (channels,) arrays
+
+        Raises
+        ------
+        DataError
+            If the box has another number of channels.
+
+        Examples
+        --------
+        >>> dd.Box(0, 5).bounds(2)[1]
+        array([5., 5.])
+        """
         if self.lower.size not in (1, channels):
             raise DataError(
                 f"{name} has bounds for {self.lower.size} channels, but there are {channels}. "
@@ -67,6 +104,24 @@ class Polytope:
 
     `polytope & other` is the intersection with a box or a polytope. Boxes are kept apart from
     the rows, in `box`, because a box is never exceeded even by round-off.
+
+    Parameters
+    ----------
+    A : (rows, channels) array_like
+        A row for each inequality.
+    b : (rows,) array_like
+        The bound of each row.
+
+    Raises
+    ------
+    DataError
+        If no point is inside it.
+
+    Examples
+    --------
+    >>> shared_supply = dd.Polytope([[1, 1]], [3]) & dd.Box(0, 2)
+    >>> shared_supply.A.shape
+    (1, 2)
     """
 
     A: Array

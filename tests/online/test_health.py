@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,9 @@ def behavior():
 def test_loads_spikes_dropouts_and_set_points_are_no_alarm():
     with pytest.warns(dd.DdinvWarning) as caught:
         healthy = run(controller_for(behavior()), PROCESS, "", 1, 1500, faults=True)[2]
-    assert healthy.all() and all("missing" in str(item.message) for item in caught)
+    assert healthy.all() and all(
+        re.search("missing|rejected", str(item.message)) for item in caught
+    )
 
 
 @pytest.mark.parametrize("how", ["gain 0.3", "gain 3", "dead time", "resonance"])
