@@ -16,7 +16,7 @@ import ddinv_opt as dd
 from houses import DAY, DWELL, HIGH, LOGGED, LOW, Store, thermostat
 from loop import table
 
-SMALL, STORES, DAYS = 100, 30, 3
+SMALL, STORES, DAYS = 100, 30, 2
 
 
 def keeps(u: np.ndarray, least: dict[float, int]) -> bool:

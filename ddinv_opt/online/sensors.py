@@ -27,7 +27,7 @@ _FLOAT = np.dtype(float)
 OK, MISSING, REJECTED, FROZEN = STATES = ("ok", "missing", "rejected", "frozen")
 # A leap must also exceed this many times the predicted move plus the error before it, which is
 # what a plant with another gain would cause.
-OTHER_GAIN = 5.0
+OTHER_GAIN = 15.0
 # A rejected value that repeats to the last digit, this many leaps away, is a fault code.
 CODE = 4.0
 # A frozen reading is further from the shadow's prediction than so many steps of its resolution.

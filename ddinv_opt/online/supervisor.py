@@ -149,7 +149,9 @@ class Supervisor:
 
     def _judge(self, plan: Plan) -> None:
         journal, monitor, setup = self.journal, self._monitor, self._setup
-        monitor.next_look, trusted = journal.count + LOOK_EVERY, journal.count - self._trusted_from
+        trusted = journal.count - self._trusted_from
+        if not monitor.diagnosing:
+            monitor.next_look = journal.count + LOOK_EVERY
         if len(vectors := journal.recent(min(SWING_WINDOW, trusted))) < 2:
             return
         if not monitor.diagnosing:

@@ -66,6 +66,7 @@ def test_a_motor_that_saturates_for_long_is_solved(precision, tmp_path):
     assert state[0] == pytest.approx(300, rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_a_delay_line_that_would_drop_felt_limits_is_not_used(tmp_path):
     loop = Loop(random_plant(19, 6, 2, 1, direct=True), FEATURES["dead time"])
     board = dd.export_c(source := loop.controller(), tmp_path, max_iterations=NO_CAP).load()

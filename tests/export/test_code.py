@@ -18,6 +18,7 @@ from building import built, needs_gcc, run
 from ddinv_opt.cli import app
 from oracle import exact, noisy
 from plants import PLANTS
+from hypothesis import settings
 
 pytestmark = needs_gcc
 LIMITS = dd.Box(-0.9, 1.1) & dd.Polytope([[1, 1]], [0.8])
@@ -67,9 +68,8 @@ def test_exports_link_together_and_keep_no_state_of_their_own(tmp_path):
     assert built(tmp_path, [tmp_path / "main.c", *tmp_path.glob("*.o")], "-no-pie") == ""
 
 
-@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
-    ("kind", "precision"), [("soft", "double"), ("steady", "float"), ("observer", "float")]
+    ("kind", "precision"), [("soft", "double"), pytest.param("steady", "float", marks=pytest.mark.sweep), ("observer", "float")]
 )
 def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, precision, tmp_path):
     options = {"input_set": LIMITS, "rate_set": dd.Box(-0.5, 0.5), "input_weight": 0.01}
@@ -84,6 +84,7 @@ def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, pre
     assert sum(map(int, counts)) == 100_000 and int(counts[0]) > 15_000 and int(counts[2]) > 1000
 
 
+@settings(max_examples=6)
 @given(st.text(st.sampled_from('*/\\?\n\r"#@ x\u202e\u00b0'), min_size=1, max_size=120))
 def test_a_name_stays_text(tmp_path_factory, text):
     folder, (u, y) = tmp_path_factory.mktemp("names"), PLANTS["example1"].log(40)

@@ -58,6 +58,7 @@ def test_the_closed_loop_is_that_of_python(name, tmp_path):
 
 
 @tolerates("A measurement is missing")
+@pytest.mark.sweep
 def test_a_budget_takes_fewer_moves(tmp_path):
     source = dd.Controller(dd.Tracker(behavior(), 16, input_set=BOX), offset_free=True)
     budget = dd.export_c(source, tmp_path).worst_operations // 4

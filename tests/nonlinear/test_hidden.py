@@ -18,7 +18,7 @@ def learnt(kind):
     return (case := drawn(kind, 1)), case.learnt(True)
 
 
-@pytest.mark.parametrize("kind", ["Wiener", "schedule"])
+@pytest.mark.parametrize("kind", ["Wiener", pytest.param("schedule", marks=pytest.mark.sweep)])
 @tolerates("The plant is nonlinear")
 def test_a_plan_is_far_better_than_the_linear_one_and_within_its_band(kind, tmp_path):
     case, behavior = learnt(kind)
@@ -30,8 +30,7 @@ def test_a_plan_is_far_better_than_the_linear_one_and_within_its_band(kind, tmp_
     assert case.planned(dd.Behavior.load(tmp_path / "plant.npz")).u == pytest.approx(plan.u)
 
 
-@tolerates("This loop has thin margins", "A measurement is missing")
-def test_every_use_takes_a_plant_with_hysteresis(tmp_path):
+def test_a_plant_with_hysteresis_is_planned_predicted_and_followed():
     case, behavior = learnt("hysteresis")
     path, plan = case.reference, case.planned(behavior)
     assert "hysteresis" in behavior.terms[0] and plan.status == "optimal"
@@ -43,6 +42,16 @@ def test_every_use_takes_a_plant_with_hysteresis(tmp_path):
         for k in (0, 800 - behavior.past)
     ]
     assert errors[0] < 0.004 and errors[0] <= errors[1]
+    controller = dd.Controller(dd.Tracker(behavior, 15, input_set=BOX), open_loop=True)
+    u = np.array([controller.step(None, path[k:]) for k in range(40)])
+    assert rms(case.respond(u) - path[:40]) < 0.006
+
+
+@pytest.mark.sweep
+@tolerates("This loop has thin margins", "A measurement is missing")
+def test_every_use_takes_a_plant_with_hysteresis(tmp_path):
+    case, behavior = learnt("hysteresis")
+    path, plan = case.reference, case.planned(behavior)
     found = dd.invert(behavior, case.respond(plan.u), *REST)
     assert rms((found - plan.u[: len(found)])[:-10]) < 0.03
 

@@ -31,8 +31,8 @@ def test_a_limit_is_ridden_with_no_bias_and_the_c_does_the_same(seed, tmp_path):
 def test_a_confidence_holds_also_under_a_load_that_the_log_lacked(wander, tmp_path):
     loop = pushed(1)
     controller = loop.controller(confidence=0.95)
-    in_c = loop.over(dd.export_c(controller, tmp_path).load(), 1400, wander)
-    over = loop.over(controller, 1400, wander)
+    in_c = loop.over(dd.export_c(controller, tmp_path).load(), 3000, wander)
+    over = loop.over(controller, 3000, wander)
     assert 0.92 < np.mean(over[300:] <= 0) < 1 and -over.mean() < 3 * over.std()
     assert in_c == pytest.approx(over, abs=0.05 * over.std())
 
