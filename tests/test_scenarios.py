@@ -28,12 +28,17 @@ LARGEST_ERROR = {
     "own_link": 1.0,
     "python_control": 1e-3,
 }
+# Other tests cover these kinds in less time.
+LONG = ("piezo", "under_pid", "reactor", "four_poster", "heat_pump")
 
 
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 @pytest.mark.filterwarnings("ignore:This loop has thin margins")
 @pytest.mark.filterwarnings("ignore:A measurement is missing")
-@pytest.mark.parametrize("name", LARGEST_ERROR)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.sweep] * (name in LONG)) for name in LARGEST_ERROR],
+)
 def test_a_scenario_meets_its_figure_and_draws(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
     assert runpy.run_path(str(SCENARIOS / f"{name}.py"))["error"] < LARGEST_ERROR[name]

@@ -1,4 +1,4 @@
-"""`ddinv-opt demo`."""
+"""The command `ddinv-opt demo`, which runs a whole example."""
 
 import os
 import shlex

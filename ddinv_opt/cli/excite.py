@@ -1,4 +1,4 @@
-"""`ddinv-opt excite`."""
+"""The command `ddinv-opt excite`, which writes a signal with which to record a log."""
 
 from pathlib import Path
 from typing import Annotated

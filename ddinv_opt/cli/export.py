@@ -1,4 +1,4 @@
-"""`ddinv-opt export`."""
+"""The command `ddinv-opt export`, which writes a controller as C or as an FMU."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

@@ -1,4 +1,4 @@
-"""`ddinv-opt inspect`."""
+"""The command `ddinv-opt inspect`, which reports what a log shows."""
 
 import json
 from pathlib import Path

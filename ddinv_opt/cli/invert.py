@@ -1,4 +1,4 @@
-"""`ddinv-opt invert`."""
+"""The command `ddinv-opt invert`, which recovers the input behind a record."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`ddinv-opt move`."""
+"""The command `ddinv-opt move`, which plans the fastest move to a target."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`ddinv-opt plan`."""
+"""The command `ddinv-opt plan`, which plans one input for a whole reference."""
 
 from collections.abc import Callable
 from pathlib import Path

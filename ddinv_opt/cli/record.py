@@ -1,4 +1,4 @@
-"""`ddinv-opt record`."""
+"""The command `ddinv-opt record`, which plays a signal on a plant, and logs it."""
 
 from contextlib import closing
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`ddinv-opt refine`."""
+"""The command `ddinv-opt refine`, which improves a plan from recorded trials."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`ddinv-opt run`."""
+"""The command `ddinv-opt run`, which runs a controller on a plant."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`ddinv-opt simulate`."""
+"""The command `ddinv-opt simulate`, which tries a controller on the learnt plant."""
 
 from pathlib import Path
 from typing import Annotated

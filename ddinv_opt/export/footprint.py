@@ -7,9 +7,9 @@ from .tables import Tables
 # Bytes of code in float and in double, with the library routines that it needs, as gcc -Os builds
 # it. `make test-embedded` holds these against the linker's. Only a polytope needs the solver.
 CODE = {
-    "solver": {"float": 13900, "double": 20500},
-    "law": {"float": 7700, "double": 12900},
-    "passes": {"float": 21200, "double": 31800},
+    "solver": {"float": 17050, "double": 25150},
+    "law": {"float": 10200, "double": 16600},
+    "passes": {"float": 24350, "double": 36450},
     "observer with a polytope": {"float": 6550, "double": 11750},
     "observer": {"float": 1750, "double": 5250},
     "estimator": {"float": 1200, "double": 4600},

@@ -163,7 +163,10 @@ def moved_point(model: Model, chosen: Array, spreads: Array) -> tuple[Array, Arr
 
 
 def example_tables(model: Model, precision: Precision, chosen: Array | None) -> Tables:
-    """Return the example's plant and its step: of the reference if some inputs are `chosen`."""
+    """Return the numbers for the example program: a simulated plant, and a step to try on it.
+
+    If some inputs are `chosen` by a controller, the step is one of the reference.
+    """
     tables, scaling = Tables(precision), model.scaling
     u, y = np.split(model.operating_point, [model.m])
     dyn = (

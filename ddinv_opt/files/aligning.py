@@ -129,7 +129,7 @@ def joined(
 
 
 def trimmed_words(names: Sequence[str], clocks: Sequence[Array], span: Array, least: float) -> str:
-    """Return the sentence on what lies outside the span, or nothing if all are within `least`."""
+    """Return a warning that names each channel which loses more than `least` outside `span`."""
     cut = []
     for name, clock in zip(names, clocks, strict=True):
         first, last = _span(clock)

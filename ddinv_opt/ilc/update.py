@@ -1,4 +1,7 @@
-"""The next plan from the trials so far. Its step is as large as the trials have earned."""
+"""The update of iterative learning control: the next plan, from the trials so far.
+
+The correction grows while the trials go as predicted, and shrinks after one that got worse.
+"""
 
 from __future__ import annotations
 

@@ -99,7 +99,10 @@ class Narx:
         return np.concatenate([h[..., :1], windows, a * b * c], axis=-1)
 
     def output(self, windows: Array) -> Array:
-        """Return row(k) for windows along the last axis. Their own row(k) is not read."""
+        """Predict the outputs and hidden states at time k from windows of earlier samples.
+
+        Each window lies along the last axis. Its own entries for those values are not read.
+        """
         matrix, constant, weights = self._parts
         both = windows.dot(matrix) + constant
         terms = self._shaped(both[..., self.size :]).take(self.factors.T, -1)

@@ -1,4 +1,7 @@
-"""The inputs of a fallback: within every set, and back within a call's bounds as soon as can be."""
+"""The inputs that a loop falls back on when its acceleration or jerk is limited.
+
+They stay within every set, and return within a call's bounds as soon as those sets allow.
+"""
 
 from __future__ import annotations
 

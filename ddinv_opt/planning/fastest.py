@@ -236,7 +236,7 @@ class _Move:
         return plan if holds_throughout(plan) and not plan.violations else None
 
     def improved(self, arrival: int) -> Plan | None:
-        """As `attempt`, once a later plan is in hand. A solver's failure must not lose that one."""
+        """Try for a move that arrives sooner than the one in hand, which a failed solve keeps."""
         try:
             return self.attempt(arrival)
         except SolverError:

@@ -18,7 +18,9 @@ RIGS = dict(plants(11))
 PAIRS = [(name, list(FEATURES)[k % len(FEATURES)]) for k, name in enumerate(RIGS)]
 
 
-@pytest.mark.parametrize(("name", "feature"), [*PAIRS, pytest.param("four_tank", "all", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    ("name", "feature"), [*PAIRS, pytest.param("four_tank", "all", marks=pytest.mark.sweep)]
+)
 def test_the_closed_loop_is_that_of_python(name, feature):
     loop = Loop(RIGS[name], FEATURES[feature])
     (u, cost, statuses), double, single = loop.runs(250, ("double", "float"))

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -18,7 +18,6 @@ from building import built, needs_gcc, run
 from ddinv_opt.cli import app
 from oracle import exact, noisy
 from plants import PLANTS
-from hypothesis import settings
 
 pytestmark = needs_gcc
 LIMITS = dd.Box(-0.9, 1.1) & dd.Polytope([[1, 1]], [0.8])
@@ -69,7 +68,12 @@ def test_exports_link_together_and_keep_no_state_of_their_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "precision"), [("soft", "double"), pytest.param("steady", "float", marks=pytest.mark.sweep), ("observer", "float")]
+    ("kind", "precision"),
+    [
+        ("soft", "double"),
+        pytest.param("steady", "float", marks=pytest.mark.sweep),
+        ("observer", "float"),
+    ],
 )
 def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, precision, tmp_path):
     options = {"input_set": LIMITS, "rate_set": dd.Box(-0.5, 0.5), "input_weight": 0.01}

@@ -22,7 +22,9 @@ def learnt(axis, **options):
     return dd.Behavior(dd.Experiment(*axis.log(0), dt=axis.dt), **options)
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.sweep)], ids=["rigid", "flexible"])
+@pytest.mark.parametrize(
+    "seed", [0, pytest.param(2, marks=pytest.mark.sweep)], ids=["rigid", "flexible"]
+)
 @tolerates("The nonlinear plan has not converged")
 def test_a_new_move_is_right_and_trials_carry_over_to_it(seed):
     axis, path = drawn(seed)

@@ -91,7 +91,10 @@ def test_noise_is_not_amplified(block):
     assert fit(u[:-1], dd.invert(noisy("example1", 20), y, block=block)).min() > 75
 
 
-@pytest.mark.parametrize(("key", "least"), [("dryer", 55), ("laser", 28), pytest.param("cd", 32, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    ("key", "least"),
+    [("dryer", 55), ("laser", 28), pytest.param("cd", 32, marks=pytest.mark.sweep)],
+)
 def test_recorded_inputs_are_recovered(key, least):
     behavior, log, cut = learnt_on_60_percent(key)
     found = dd.invert(behavior, log.y[cut:], log.u[:cut], log.y[:cut])

@@ -73,7 +73,13 @@ def test_the_smoother_is_the_gaussian_posterior(seed):
 
 @pytest.mark.parametrize(
     ("seed", "kind", "most"),
-    [(0, "smooth", 1.3), (1, "steps", 0.5), (2, "hits", 0.5), (3, None, 1), pytest.param(9, "steps", 0.5, marks=pytest.mark.sweep)],
+    [
+        (0, "smooth", 1.3),
+        (1, "steps", 0.5),
+        (2, "hits", 0.5),
+        (3, None, 1),
+        pytest.param(9, "steps", 0.5, marks=pytest.mark.sweep),
+    ],
 )
 def test_the_record_chooses_its_prior_and_rivals_the_best_tikhonov(seed, kind, most):
     behavior, response, u, y = case(seed)

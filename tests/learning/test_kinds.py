@@ -35,7 +35,9 @@ def gapped(kind):
         return dd.Behavior(log), log
 
 
-@pytest.mark.parametrize("kind", ["regular", pytest.param("irregular", marks=pytest.mark.sweep), "few"])
+@pytest.mark.parametrize(
+    "kind", ["regular", pytest.param("irregular", marks=pytest.mark.sweep), "few"]
+)
 def test_a_log_with_gaps_gives_a_true_plan_and_band(kind):
     behavior, log = gapped(kind)
     p, reference = log.y.shape[1], np.repeat([[0.0], [0.5]], [10, 60], axis=0)

@@ -151,9 +151,10 @@ def _hysteretic(training: TrainingData, lags: int, widths: Sequence[tuple[Array,
 def _of_one_sign(
     training: TrainingData, narx: Narx, widths: Sequence[tuple[Array, Array]]
 ) -> list[tuple[Array, Array]]:
-    """Return the widths of the operators that turn each input's loop the way that most of them do.
+    """Return the widths of the hysteresis operators to keep for each input.
 
-    Others only cancel. They would make the gain for small moves negative, and trap a planner.
+    Those are kept whose gain has the same sign as most of that input's operators. Others only
+    cancel. They would make the gain for small moves negative, and trap a planner.
     """
     kept, row, terms = [], training.p, narx.coefficients[:, 1 + narx.width :]
     for stops, dahls in widths:
@@ -225,7 +226,9 @@ def _scheduled(training: TrainingData, j: int, lags: int, steady: Array | None =
 
 
 def _steady_map(training: TrainingData, narx: Narx) -> Array:
-    """Return the map from [1, u] to the steady outputs, at the mean slopes."""
+    """Return the matrix that gives the steady outputs from [1, u], with each term at its mean
+    slope.
+    """
     windows = narx.windows(narx.run(max(training.runs.signals, key=len)[: 4 * VALUES]))
     theta, D = narx.tangent(windows)
     by_u, by_y = np.split(
