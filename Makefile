@@ -8,7 +8,7 @@ demo: .venv/.run
 
 # The manual, in build/docs. Warnings are errors.
 docs: .venv/.dev
-	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+	$(BIN)/sphinx-build -q -j auto -W --keep-going docs build/docs
 
 # Draws the gallery's pictures again.
 gallery: .venv/.dev

@@ -18,7 +18,7 @@ import pandas as pd
 
 import ddinv_opt as dd
 import served_oven
-from ddinv_opt.live.clock import Clock
+from ddinv_opt.live.clock import Pacer
 from loop import table
 
 STEPS, KILLS, PERIOD = 100_000, 20, 0.004
@@ -41,7 +41,7 @@ def paced(protocol: str) -> list[str]:
     """Return the shortest period at which 99 of 100 exchanges are in time, and the jitter there."""
     with oven(protocol, 0.02) as (_, folder), dd.connect(folder / "rig.toml") as link:
         for period in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05):
-            clock, late, done = Clock(period), [], []
+            clock, late, done = Pacer(period), [], []
             for k in range(300):
                 clock.wait(k)
                 late.append(clock.lateness(k))

@@ -22,6 +22,8 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_show_copyright, default_role = "furo", False, "literal"
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 napoleon_use_rtype = False
+# A shape such as (delay, m) stands where a type is looked up.
+suppress_warnings = ["ref.python"]
 
 
 def api_pages() -> dict[str, str]:

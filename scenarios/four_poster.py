@@ -4,10 +4,10 @@ import ddinv_opt as dd
 from drawing import target
 from shakers import BAND, LOGGED, Shaker, divider, missed
 
-STROKE = 1.5
+STROKE = 1.0
 rig = Shaker(0, 4, 8)
 u = rig.drive(3000, LOGGED)
-y, road = rig.run(u), rig.road(2048)
+y, road = rig.run(u), 0.7 * rig.road(2048)
 behavior = dd.Behavior(dd.Experiment(u, y), method="causal", past=10)
 plan = dd.feedforward(behavior, road, input_set=dd.Box(-STROKE, STROKE), band=BAND)
 

@@ -3,6 +3,8 @@
 The model runs 200 times as fast as the board would, so a sample of 4 s takes 20 ms.
 """
 
+import random
+
 import numpy as np
 from tclab import TCLabModel
 
@@ -10,6 +12,7 @@ import ddinv_opt as dd
 from drawing import draw
 
 SAMPLE, WANTED = 4.0, 50.0
+random.seed(0)  # Of the model's noise.
 
 
 class LabLink:

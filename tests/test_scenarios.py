@@ -29,7 +29,7 @@ LARGEST_ERROR = {
     "python_control": 1e-3,
 }
 # Other tests cover these kinds in less time.
-LONG = ("piezo", "under_pid", "reactor", "four_poster", "heat_pump")
+LONG = ("piezo", "under_pid", "reactor", "four_poster", "heat_pump", "own_link")
 
 
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")

@@ -41,7 +41,7 @@ class Validation:
 
     @property
     def fit(self) -> Array:
-        """100 (1 - |error| / |measured - mean|) for each output. NaN for a constant one."""
+        """`100 (1 - |error| / |measured - mean|)` for each output. NaN for a constant one."""
         spread = np.sqrt(mean_of_measured((self.measured - mean_of_measured(self.measured)) ** 2))
         return 100 * (1 - self.rms / np.where(spread > 0, spread, np.nan))
 

@@ -15,7 +15,7 @@ LONGEST_SLEEP = 0.05
 LATEST_READING = 0.5
 
 
-class Clock:
+class Pacer:
     """Sample k is due k periods after the start, on the monotonic clock.
 
     Its stamp is in seconds since 1970. With `earlier`, the last stamp of a journal, the stamps

@@ -20,7 +20,7 @@ from ..errors import DataError, DdinvError, silenced, warn
 from ..online.controller import Controller, parts_of
 from ..online.health import Health
 from ..online.simulation import Run
-from .clock import Clock
+from .clock import Pacer
 from .logbook import Logbook
 from .station import Station
 from .wiring import set_point_name
@@ -113,7 +113,7 @@ class Operation:
                 tail = book.last_rows(1 + model.m + model.p)
             self._warm_up(self._outputs(self.station.survey(*self._limits)))
             y = self._outputs(self.station.read(True))
-            clock = Clock(self.station.period, tail[-1, 0] if len(tail) else None)
+            clock = Pacer(self.station.period, tail[-1, 0] if len(tail) else None)
             self._take_over(y, tail, clock.gap)
             stack.enter_context(self.station.in_charge(clock))
             self._control(clock, steps, book)
@@ -168,7 +168,7 @@ class Operation:
             options["manual"] = np.where(station.held, station.u, np.nan)
         return controller.step(y, wanted, applied=applied, **options), wanted[0]
 
-    def _control(self, clock: Clock, steps: int | None, book: Logbook | None) -> None:
+    def _control(self, clock: Pacer, steps: int | None, book: Logbook | None) -> None:
         station, controller = self.station, self.controller
         y, applied = self._outputs(station.read(clock.wait(0))), station.u.copy()
         while not clock.stopped and self.count != steps:

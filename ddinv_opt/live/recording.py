@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from .clock import Clock
+from .clock import Pacer
 from .logbook import Logbook
 from .station import Station
 
@@ -20,7 +20,7 @@ def play(
     The outputs are read just before the inputs are written. A row is logged one sample later,
     when its inputs have been read back.
     """
-    lower, upper, clock = signal.min(axis=0), signal.max(axis=0), Clock(station.period)
+    lower, upper, clock = signal.min(axis=0), signal.max(axis=0), Pacer(station.period)
     with station.in_charge(clock):
         y = station.read(clock.wait(0))
         for k, row in enumerate(signal):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, as_positive
 from ..errors import DataError, DdinvError, warn
-from .clock import Clock
+from .clock import Pacer
 from .link import Link
 from .wiring import DEFAULT_PATIENCE, switch_name
 
@@ -121,7 +121,7 @@ class Station:
             )
 
     @contextmanager
-    def in_charge(self, clock: Clock) -> Iterator[None]:
+    def in_charge(self, clock: Pacer) -> Iterator[None]:
         """Run the samples, and write the safe values however they end."""
         with clock.stopped_by_signals():
             try:

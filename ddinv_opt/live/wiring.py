@@ -42,7 +42,7 @@ _KEYS = {
 
 
 @dataclass(frozen=True)
-class Point:
+class Address:
     """One number on the plant. Its value is `scale` times what is at the address, plus `offset`.
 
     `key` is its place in the wiring file. A `measured` value goes stale, while a setting stands
@@ -72,8 +72,8 @@ class Wiring:
     unit: int
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    reads: dict[str, Point]
-    writes: dict[str, Point]
+    reads: dict[str, Address]
+    writes: dict[str, Address]
     safe: dict[str, float]
     user: str | None
     password_env: str | None
@@ -151,10 +151,10 @@ def _wiring(table: dict[str, Any], folder: Path) -> Wiring:
     )
 
 
-def _points(table: dict[str, Any]) -> tuple[dict[str, Point], dict[str, Point]]:
+def _points(table: dict[str, Any]) -> tuple[dict[str, Address], dict[str, Address]]:
     """Return the points that are read, and those that may be written."""
-    reads: list[tuple[str, Point]] = []
-    writes: list[tuple[str, Point]] = []
+    reads: list[tuple[str, Address]] = []
+    writes: list[tuple[str, Address]] = []
     for kind, allowed in _KEYS.items():
         for name, keys in table.get(kind, {}).items():
             place = f"{kind}.{name}."
@@ -166,17 +166,17 @@ def _points(table: dict[str, Any]) -> tuple[dict[str, Point], dict[str, Point]]:
             low_first = _low_word_first(keys if "word_order" in keys else table, place)
             form = (keys.get("scale", 1.0), keys.get("offset", 0.0), low_first)
             source = "readback" if "readback" in keys else "address"
-            reads.append((name, Point(place + source, keys[source], *form, kind == "outputs")))
+            reads.append((name, Address(place + source, keys[source], *form, kind == "outputs")))
             if kind == "inputs":
-                writes.append((name, Point(place + "address", keys["address"], *form)))
+                writes.append((name, Address(place + "address", keys["address"], *form)))
             if "set_point" in keys:
-                set_point = Point(place + "set_point", keys["set_point"], *form)
+                set_point = Address(place + "set_point", keys["set_point"], *form)
                 reads.append((set_point_name(name), set_point))
             if "manual" in keys:
-                switch = Point(place + "manual", keys["manual"], low_word_first=low_first)
+                switch = Address(place + "manual", keys["manual"], low_word_first=low_first)
                 reads.append((switch_name(name), switch))
     if HEARTBEAT in table:
-        beat = Point(HEARTBEAT, table[HEARTBEAT], low_word_first=_low_word_first(table, ""))
+        beat = Address(HEARTBEAT, table[HEARTBEAT], low_word_first=_low_word_first(table, ""))
         reads.append((HEARTBEAT, beat))
         writes.append((HEARTBEAT, beat))
     names = ["time", *(name for name, _ in reads)]

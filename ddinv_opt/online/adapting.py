@@ -11,7 +11,7 @@ from ..planning.plan import Plan
 from ..planning.tracker import remaker
 from ..tuning.suppression import room
 from ..tuning.tradeoff import StepTask
-from .background import Background
+from .background import BackgroundJob
 from .health import Health
 from .lessons import TRIES, Lesson, learnt_again
 from .setup import Setup
@@ -40,7 +40,7 @@ class Relearning:
     def __init__(self, setup: Setup, step: int, error: Array, background: bool) -> None:
         """`error` is the scaled RMS tracking error of each output before this `step`."""
         self._setup, self._background = setup, background
-        self._running: Background | None = None
+        self._running: BackgroundJob | None = None
         self._result: Lesson | None = None
         self._design = design = setup.core.design
         model, self._width = design.model, room(design)
@@ -121,7 +121,9 @@ class Relearning:
         else:
             # The user's own parameters must stay the very same objects, which only a thread can do.
             extras = setup.core.extras
-            self._running = Background(learnt_again, job, apart=not (extras and extras.parameters))
+            self._running = BackgroundJob(
+                learnt_again, job, apart=not (extras and extras.parameters)
+            )
 
     def lesson(self) -> Lesson | None:
         """Return the end of this episode, once there is one."""

@@ -24,7 +24,7 @@ _CHILD = (
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-class Background:
+class BackgroundJob:
     """Starts `function(*arguments)`, `apart` in a process or in a thread. A copy starts anew."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Background:
         self._thread.start()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Background, self._call
+        return BackgroundJob, self._call
 
     def _run(self, sent: bytes | None) -> None:
         try:

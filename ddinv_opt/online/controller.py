@@ -49,7 +49,7 @@ class Controller:
     ----------
     tracker : Tracker
     offset_free : bool
-        Estimate constant disturbances, so that neither they nor a wrong gain leave a steady
+        LoopEstimate constant disturbances, so that neither they nor a wrong gain leave a steady
         error. `input_weight` then pulls towards the input that holds the reference. If the
         horizon is too short for the loop to settle, the cost beyond it is added to the plan's.
     feedthrough : bool

@@ -12,7 +12,7 @@ from ..model.wrapping import unwrapped
 from ..planning.plan import Plan
 from ..planning.request import Request
 from ..problem.bounds import OUTPUT
-from .estimation import Estimate
+from .estimation import LoopEstimate
 from .setup import Setup
 
 
@@ -44,7 +44,11 @@ class Demands:
         return held
 
     def of(
-        self, estimate: Estimate, request: Request, previous: Plan | None, held: Array | None = None
+        self,
+        estimate: LoopEstimate,
+        request: Request,
+        previous: Plan | None,
+        held: Array | None = None,
     ) -> Request:
         """Complete the caller's request, given the estimate of this sample and the plan before."""
         parts, vector, bounds = request.parts, estimate.vector, request.bounds

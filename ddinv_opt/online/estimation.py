@@ -17,7 +17,7 @@ from .watch import start_for
 
 
 @dataclass(slots=True)
-class Estimate:
+class LoopEstimate:
     """The memory of a sample with its reading in, and what its prediction had `expected`.
 
     `room` is the state of the loop's `Room`, which the request moves on.
@@ -84,14 +84,14 @@ class Estimation:
             vector = memory.advanced(vector)
         return vector, memory.expected(vector)
 
-    def update(self, vector: Array, expected: Array, reading: Reading) -> Estimate:
+    def update(self, vector: Array, expected: Array, reading: Reading) -> LoopEstimate:
         """Return the memory with a reading in. The prediction stands in for a missing output."""
         memory, progress, y = self._memory, self._from, reading.y
         assert progress is not None
         vector, expected = reading.sound or (vector, expected)
         if self._feedthrough and progress.fresh:
             np.copyto(vector[memory.last_y], y, where=np.isfinite(y))
-            return Estimate(vector, reading, y, progress.room)
+            return LoopEstimate(vector, reading, y, progress.room)
         if self._gaps is not None:
             unit = self._model.scaling.y_unit
             change, error, self._doubt = self._gaps.update(progress.doubt, (y - expected) / unit)
@@ -101,9 +101,9 @@ class Estimation:
             y = np.where(reading.missing, expected, y)
         vector[memory.y] = y
         vector = memory.advanced(vector) if self._feedthrough else vector
-        return Estimate(vector, reading, expected, progress.room)
+        return LoopEstimate(vector, reading, expected, progress.room)
 
-    def commit(self, estimate: Estimate, plan: Plan) -> Array:
+    def commit(self, estimate: LoopEstimate, plan: Plan) -> Array:
         """End the step with a plan, and return its first input."""
         progress = self.progress = self._from
         assert progress is not None
@@ -113,7 +113,7 @@ class Estimation:
         progress.ahead, progress.doubt = plan._inputs, self._doubt
         return u
 
-    def fail(self, estimate: Estimate) -> None:
+    def fail(self, estimate: LoopEstimate) -> None:
         """End the step without an input."""
         self.progress = self._from
         assert self.progress is not None

@@ -58,7 +58,7 @@ class Reading:
 
 
 @dataclass(slots=True)
-class Channel:
+class SensorState:
     """What is known of one sensor. `outage` counts the samples since its last usable reading.
 
     `resolution` is its smallest move so far, and `offset` what is still taken off after a return.
@@ -83,7 +83,7 @@ class Sensors:
     def __init__(self, setup: Setup, quiet: bool) -> None:
         p, self._open = setup.core.design.model.p, setup.settings.open_loop
         self.missing: Array | None = None
-        self.channels, self.guarded, self._quiet = [Channel() for _ in range(p)], True, quiet
+        self.channels, self.guarded, self._quiet = [SensorState() for _ in range(p)], True, quiet
         # The last reading as it came and as it was used, its error, and the one before it.
         self._raw, self._used, self._errors = [np.nan] * p, [np.nan] * p, [0.0] * p
         self._before = self._raw

@@ -10,7 +10,7 @@ from ..experiment import Experiment, excerpt
 from ..planning.plan import Plan
 from ..tuning.suppression import room
 from .adapting import Relearning
-from .estimation import Estimate
+from .estimation import LoopEstimate
 from .health import FADING, LOOK_EVERY, SWING_WINDOW, Health, Monitor
 from .journal import Journal
 from .planning import Probe
@@ -84,7 +84,7 @@ class Supervisor:
         names = {"input_names": design.input_names, "output_names": design.output_names}
         return Experiment(*np.split(rows, [m], axis=1), dt=design.dt, **names)  # type: ignore[arg-type]
 
-    def observe(self, estimate: Estimate, plan: Plan, applied: bool) -> Setup | None:
+    def observe(self, estimate: LoopEstimate, plan: Plan, applied: bool) -> Setup | None:
         """Take in a finished step. Return the loop to go on with, if one was just learnt.
 
         `applied` says that the caller has stated the last input.

@@ -70,7 +70,7 @@ def searched_samples(design: Design, in_loop: bool) -> int:
     return min(every, design.model.delay + max(FIRST, 2 * longest - 1))
 
 
-class Search:
+class LevelSearch:
     """A depth-first search that tries the level nearest to the relaxed input first.
 
     `solve(fixed, best)` returns the node in which the inputs have the values of `fixed`, which is

@@ -11,7 +11,7 @@ from ..problem.check import scaled_excess, signals_for
 from ..qp.engine import Engine
 from ..qp.programs import Programs
 from ..solvers.outcomes import Infeasible, Meter, Unfinished
-from .branching import AT_LEVEL, Branched, Node, Search, Spent, searched_samples
+from .branching import AT_LEVEL, Branched, LevelSearch, Node, Spent, searched_samples
 from .plan import Finisher, Plan, inputs_of
 
 # The excess of a soft limit, in logged spreads, below which it is the solver's round-off.
@@ -41,7 +41,7 @@ class SwitchedSolve:
         """Return the best plan found. The `previous` one, a sample later, is tried first."""
         design, past = self._design, self._model.split(self._history)[0]
         depth = searched_samples(design, in_loop)
-        search = Search(design, depth, past, self._node)
+        search = LevelSearch(design, depth, past, self._node)
         guess = None if previous is None else hold(inputs_of(previous), design.samples + 1)[1:]
         ended = search.run(guess) and not self._failed
         if search.best is not None:

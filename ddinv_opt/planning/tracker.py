@@ -30,7 +30,7 @@ from .request import read_request
 class Tracker:
     """Plans the input that makes the plant follow a reference, within limits.
 
-    Over `horizon + delay` samples, it minimises the sum of
+    Over `horizon + delay` samples, it minimises the sum of::
 
         |y - reference|^2_Q + |u - input_reference|^2_R + |u(k) - u(k-1)|^2_S
 

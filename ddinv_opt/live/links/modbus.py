@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
-from ..wiring import Point, Wiring
+from ..wiring import Address, Wiring
 from .protocol import refuse_certificates, require_library, tls_context
 
 TYPES = ("int16", "uint16", "int32", "uint32", "float32", "float64")
@@ -21,7 +21,7 @@ _ADDRESS = re.compile(
 
 
 @cache
-def _parsed(point: Point) -> tuple[str, int, np.dtype, int]:
+def _parsed(point: Address) -> tuple[str, int, np.dtype, int]:
     """Return a point's table, its first number, its type, and how many numbers it takes."""
     if match := _ADDRESS.fullmatch(point.address):
         table, first = match[1] or match[4], int(match[2] or match[5])
@@ -34,7 +34,7 @@ def _parsed(point: Point) -> tuple[str, int, np.dtype, int]:
     )
 
 
-def _overlap(point: Point, other: Point) -> bool:
+def _overlap(point: Address, other: Address) -> bool:
     (table, first, _, count), (other_table, start, _, length) = _parsed(point), _parsed(other)
     return table == other_table and first < start + length and start < first + count
 
@@ -82,7 +82,7 @@ class ModbusClient:
         except ModbusException as error:
             raise ConnectionError(str(error)) from None
 
-    def _reply(self, point: Point) -> Any:
+    def _reply(self, point: Address) -> Any:
         table, first, _, count = _parsed(point)
         requests: dict[str, Callable[..., Any]] = {
             "holding": self._client.read_holding_registers,
@@ -92,10 +92,10 @@ class ModbusClient:
         }
         return self._ask(requests[table], first, count=count)
 
-    def read(self, points: Sequence[Point]) -> list[float]:
+    def read(self, points: Sequence[Address]) -> list[float]:
         return [_number(point, self._reply(point)) for point in points]
 
-    def write(self, values: Mapping[Point, float]) -> None:
+    def write(self, values: Mapping[Address, float]) -> None:
         refused = []
         for point, value in values.items():
             table, first, kind, _ = _parsed(point)
@@ -109,7 +109,7 @@ class ModbusClient:
         if refused:
             raise OSError(f"the device refused a write to {', '.join(refused)}")
 
-    def check(self, point: Point, written: bool) -> None:
+    def check(self, point: Address, written: bool) -> None:
         if written and _parsed(point)[0] not in ("holding", "coil"):
             raise point.refused("only holding registers and coils can be written.")
         if (reply := self._reply(point)).isError():
@@ -118,11 +118,11 @@ class ModbusClient:
                 "0, so register 40001 is holding:0. Check unit too."
             )
 
-    def number_type(self, point: Point) -> np.dtype:
+    def number_type(self, point: Address) -> np.dtype:
         return _parsed(point)[2]
 
 
-def _number(point: Point, reply: Any) -> float:
+def _number(point: Address, reply: Any) -> float:
     _, _, kind, count = _parsed(point)
     if reply.isError():
         return np.nan

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..wiring import HEARTBEAT, Point, Wiring
+from ..wiring import HEARTBEAT, Address, Wiring
 from .protocol import refuse_certificates, require_library, tls_context
 
 HANDSHAKE_TIMEOUTS = 8
@@ -86,7 +86,7 @@ class MqttClient:
         if not self._client.is_connected():
             raise ConnectionError("the connection to the broker is closed")
 
-    def read(self, points: Sequence[Point]) -> list[float]:
+    def read(self, points: Sequence[Address]) -> list[float]:
         self._require_connection()
         oldest, values = time.monotonic() - self._wiring.stale, []
         for point in points:
@@ -96,7 +96,7 @@ class MqttClient:
             )
         return values
 
-    def write(self, values: Mapping[Point, float]) -> None:
+    def write(self, values: Mapping[Address, float]) -> None:
         self._require_connection()
         for point, value in values.items():
             field = point.address.partition("#")[2]
@@ -111,7 +111,7 @@ class MqttClient:
             except (RuntimeError, ValueError) as error:
                 raise ConnectionError(str(error)) from None
 
-    def check(self, point: Point, written: bool) -> None:
+    def check(self, point: Address, written: bool) -> None:
         # A topic that is only written exists once a message is sent to it.
         if point.key == HEARTBEAT or point not in self._wiring.reads.values():
             return
@@ -122,15 +122,15 @@ class MqttClient:
                 raise point.refused(f"no message came on that topic within {wait:g} s.")
             time.sleep(0.005)
 
-    def number_type(self, point: Point) -> np.dtype:
+    def number_type(self, point: Address) -> np.dtype:
         return np.dtype(float)
 
 
-def _topic(point: Point) -> str:
+def _topic(point: Address) -> str:
     return point.address.partition("#")[0]
 
 
-def _number(point: Point, payload: bytes) -> float:
+def _number(point: Address, payload: bytes) -> float:
     field = point.address.partition("#")[2]
     try:
         text = str(json.loads(payload)[field]) if field else payload.decode()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
-from ..wiring import Point, Wiring
+from ..wiring import Address, Wiring
 from .protocol import require_library
 
 # The built-in number types, by their identifiers in OPC 10000-6, table 1.
@@ -36,8 +36,8 @@ class OpcUaClient:
                 "one that the server is trusted with. Give all three."
             )
         self._ua, self._wiring, self._password = ua, wiring, wiring.password()
-        self._nodes: dict[Point, Any] = {}
-        self._types: dict[Point, Any] = {}
+        self._nodes: dict[Address, Any] = {}
+        self._types: dict[Address, Any] = {}
         for point in (*wiring.reads.values(), *wiring.writes.values()):
             try:
                 self._nodes[point] = ua.NodeId.from_string(point.address)
@@ -92,16 +92,16 @@ class OpcUaClient:
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._loop = self._client = None
 
-    def _attributes(self, points: Sequence[Point], name: str) -> list[Any]:
+    def _attributes(self, points: Sequence[Address], name: str) -> list[Any]:
         nodes = [self._nodes[point] for point in points]
         # Unlike read_values, this keeps the status codes.
         request = self._client.uaclient.read_attributes(nodes, self._ua.AttributeIds[name])
         return list(self._wait(request))
 
-    def read(self, points: Sequence[Point]) -> list[float]:
+    def read(self, points: Sequence[Address]) -> list[float]:
         return [_number(item) for item in self._attributes(points, "Value")]
 
-    def write(self, values: Mapping[Point, float]) -> None:
+    def write(self, values: Mapping[Address, float]) -> None:
         if not values:
             return
         ua = self._ua
@@ -116,7 +116,7 @@ class OpcUaClient:
             if not code.is_good():
                 raise OSError(f"the server refused a write to {point.address}: {code.name}")
 
-    def check(self, point: Point, written: bool) -> None:
+    def check(self, point: Address, written: bool) -> None:
         (kind,) = self._attributes([point], "DataType")
         if not kind.StatusCode.is_good():
             raise point.refused(f"the server answers {kind.StatusCode.name}.")
@@ -131,7 +131,7 @@ class OpcUaClient:
         if written and not self._attributes([point], "UserAccessLevel")[0].Value.Value & WRITABLE:
             raise point.refused("this user may not write to the node.")
 
-    def number_type(self, point: Point) -> np.dtype:
+    def number_type(self, point: Address) -> np.dtype:
         return np.dtype(TYPES[self._types[point].value])
 
 

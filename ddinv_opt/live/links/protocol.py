@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ...errors import DataError
-from ..wiring import Point, Wiring
+from ..wiring import Address, Wiring
 
 
 class Client(Protocol):
@@ -21,15 +21,15 @@ class Client(Protocol):
 
     def close(self) -> None: ...
 
-    def read(self, points: Sequence[Point]) -> list[float]:
+    def read(self, points: Sequence[Address]) -> list[float]:
         """Return the number at each address, or NaN where the plant calls it bad."""
 
-    def write(self, values: Mapping[Point, float]) -> None: ...
+    def write(self, values: Mapping[Address, float]) -> None: ...
 
-    def check(self, point: Point, written: bool) -> None:
+    def check(self, point: Address, written: bool) -> None:
         """Raise a `DataError` unless the address is there, and can be written if it must be."""
 
-    def number_type(self, point: Point) -> np.dtype:
+    def number_type(self, point: Address) -> np.dtype:
         """Return how a number is stored at a checked address."""
 
 
