@@ -129,6 +129,6 @@ if __name__ == "__main__":
     parser.add_argument("--period", type=float, default=0.05, help="in seconds")
     parser.add_argument("--folder", type=Path, default=Path())
     given = parser.parse_args()
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(serve(given.protocol, given.port or free_port(), given.period, given.folder))

@@ -75,7 +75,7 @@ def _tables(storage: Storage, source: str, load: Callable[..., Any], whole: bool
             deferred, parts = partial(Deferred, source, facts.msgcount), topic.strip("/").split("/")
             for own in signals:
                 values, *times = (deferred(partial(_part, series, own, k)) for k in range(4))
-                clock = Clock(times[0], 1.0, reader.start_time / 1e9, "time", *times[1:])
+                clock = Clock(times[0], 1.0, reader.start_time / 1e9, "time", times[1], times[2])
                 if own.spelled:
                     doubt = partial(_hidden, partial(load, topic), own) if own.named else ""
                     meaning = str(own.key) * bool(own.named)
