@@ -41,7 +41,8 @@ def is_large(design: Design, record: Banded) -> bool:
     assert isinstance(plant, LinearPlant)
     dyn = plant.dynamics
     return (
-        design.samples * (np.count_nonzero(dyn.A) + (dyn.n + 2) * (dyn.m + dyn.p)) > LARGE_ENTRIES
+        design.samples * (int(np.count_nonzero(dyn.A)) + (dyn.n + 2) * (dyn.m + dyn.p))
+        > LARGE_ENTRIES
     )
 
 

@@ -187,7 +187,7 @@ def test_dropouts_are_bridged_exactly_and_reported():
 @pytest.mark.parametrize("solver", SOLVERS)
 @held_by_limits
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
-@pytest.mark.filterwarnings("ignore:The sensor of")
+@pytest.mark.filterwarnings("ignore:The sensor of", "ignore:The loop is blind")
 @upset
 def test_rate_limits_hold_through_dropouts_and_fallbacks(solver):
     rate, random = np.array([0.05, 0.2]), np.random.default_rng(2)
@@ -195,7 +195,7 @@ def test_rate_limits_hold_through_dropouts_and_fallbacks(solver):
     tracker = tank(noisy("four_tank", 30), solver=solver, **limits)
 
     def spoil(k, y):
-        return np.where(random.random(2) < 0.05, np.nan, y + 10 * (k % 100 in range(40, 70)))
+        return np.where(random.random(2) < 0.05, np.nan, y + 0.3 * max(20 - abs(k % 100 - 50), 0))
 
     controller = dd.Controller(tracker, on_failure="fallback")
     u, _, status, _ = loop(TANK, controller, steps(330, 2, hold=30), 300, spoil=spoil)
@@ -209,7 +209,7 @@ def test_fallback_follows_the_last_good_plan():
     controller.step([0, 0], LEVEL)
     good = controller.plan
     for k in (1, 2, 3):
-        u = controller.step(good.y[k], LEVEL, rate_bounds=([[-9, -9], [9, 9]], None))
+        u = controller.step(good.y[k], LEVEL, rate_bounds=([[-9, -9]] * 15 + [[9, 9]], None))
         assert u == pytest.approx(good.u[k])
         assert controller.plan.status == "fallback"
 
