@@ -74,8 +74,10 @@ def test_a_zero_on_the_circle_is_exact_with_a_warning():
     assert errors(estimator, *plant.log(300, 1)).max() < 1e-4
 
 
-@pytest.mark.sweep(every=3)
-@pytest.mark.parametrize(("key", "least"), [("dryer", 55), ("laser", 28), ("cd", 32)])
+@pytest.mark.parametrize(
+    ("key", "least"),
+    [("dryer", 55), ("laser", 28), pytest.param("cd", 32, marks=pytest.mark.sweep)],
+)
 def test_recorded_inputs_are_recovered(key, least):
     behavior, log, cut = learnt_on_60_percent(key)
     estimator = dd.InputEstimator(behavior, delay=20)

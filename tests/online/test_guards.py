@@ -216,7 +216,7 @@ def test_the_background_learns_while_the_loop_goes_on():
 
 
 CASES = [
-    (shakedown.PLANTS[k % 5], shakedown.OPTIONS[(k + 3) % 8], event)
+    (shakedown.PLANTS[k % 5], shakedown.OPTIONS[(k + 3) % 9], event)
     for k, event in enumerate(shakedown.EVENTS)
 ]
 

@@ -46,7 +46,7 @@ def grows(controller, plant, gain=1.0, late=0):
 @pytest.mark.filterwarnings("ignore:The loop is far outside its log")
 @upset
 @tolerates("The loop oscillates")
-@pytest.mark.filterwarnings("ignore:The sensor of")
+@pytest.mark.filterwarnings("ignore:The sensor of", "ignore:The loop (is blind|has lost)")
 def test_the_margins_are_where_the_loop_goes_unstable(name, snr_db, options):
     behavior, plant = noisy(name, snr_db) if snr_db else exact(name), PLANTS[name]
     tracker = dd.Tracker(behavior, 15, input_weight=0.05, solver="daqp")

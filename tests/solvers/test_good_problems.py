@@ -126,6 +126,8 @@ def test_a_long_plan_past_recovery_is_returned():
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX signals")
 @pytest.mark.parametrize("solver", SOLVERS)
+# Its readings never answer the inputs.
+@pytest.mark.filterwarnings("ignore:The sensor of", "ignore:The loop (is blind|has lost)")
 def test_no_interrupt_is_lost(solver):
     tracker = dd.Tracker(
         exact("four_tank"),
