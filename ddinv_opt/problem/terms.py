@@ -87,6 +87,7 @@ class Cost:
     def value(self, values: Mapping[str, Array]) -> float:
         """Return the cost of arrays that have a row per sample."""
         rows = self.signal.table(values)[slice(None) if self.samples is None else self.samples]
+        rows = rows.reshape(-1, len(self.weight))
         return float(np.vdot(rows.dot(self.weight), rows))
 
 
