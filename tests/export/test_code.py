@@ -85,7 +85,11 @@ def test_nonsense_never_gives_a_finding_or_an_input_outside_the_limits(kind, pre
     flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     flags += ["-Wno-double-promotion", f"-DSLACK={1e-9 if precision == 'double' else 2e-5}"]
     counts = built(tmp_path, [files[1], Path(__file__).with_name("abuse.c")], *flags).split()
-    assert sum(map(int, counts)) == 100_000 and int(counts[0]) > 15_000 and int(counts[2]) > 1000
+    optimal, _, infeasible, _, _, rejected, _ = counts = list(map(int, counts))
+    # A step whose reading is rejected is solved too, and has the status "missing".
+    assert (
+        sum(counts) == 100_000 and optimal + rejected > 15_000 and min(optimal, infeasible) > 1000
+    )
 
 
 @settings(max_examples=6)

@@ -27,7 +27,7 @@ def test_a_limit_is_ridden_with_no_bias_and_the_c_does_the_same(seed, tmp_path):
     assert 1.5 < controller.margins.gain[1] < np.inf
 
 
-@pytest.mark.parametrize("wander", [0.0, 0.1])
+@pytest.mark.parametrize("wander", [pytest.param(0.0, marks=pytest.mark.sweep), 0.1])
 def test_a_confidence_holds_also_under_a_load_that_the_log_lacked(wander, tmp_path):
     loop = pushed(1)
     controller = loop.controller(confidence=0.95)
