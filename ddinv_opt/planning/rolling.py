@@ -16,7 +16,7 @@ from .planner import Planner
 from .request import Request
 
 # A window has about this many values to choose, and at least so many times its searched samples.
-WINDOW_VALUES, SEARCHES = 120, 4
+WINDOW_VALUES, SEARCHES = 96, 4
 
 
 def rolled(
