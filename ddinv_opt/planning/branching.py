@@ -19,6 +19,7 @@ from ..solvers.outcomes import Answer
 # A plan with at most this many switched values is searched to its end.
 WHOLE = 24
 # Any other is searched for this many samples, or for twice its longest dwell, after the delay.
+# Outside a loop there is time for about twice that.
 FIRST = 5
 # The most solves of a search to the end, and of one over the first inputs for each switch.
 MOST_SOLVES, FIRST_SOLVES = 20_000, 24
@@ -67,7 +68,8 @@ def searched_samples(design: Design, in_loop: bool) -> int:
     if not in_loop and every * len(design.switched) <= WHOLE:
         return every
     longest = max(int(switch.dwell.max()) for switch in design.switched)
-    return min(every, design.model.delay + max(FIRST, 2 * longest - 1))
+    first = max(FIRST, 2 * longest - 1)
+    return min(every, design.model.delay + (first if in_loop else 2 * first - 1))
 
 
 class LevelSearch:

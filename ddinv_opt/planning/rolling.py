@@ -29,7 +29,7 @@ def rolled(
 
     Each window keeps the first third of what it has searched. The rest only looks ahead.
     """
-    model, searched = design.model, searched_samples(design, True)
+    model, searched = design.model, searched_samples(design, False)
     rows = min(max(WINDOW_VALUES // len(design.chosen), SEARCHES * searched), design.samples)
     weights = replace(design.weights, terminal=design.weights.output)
     planner = Planner(replace(design.over(rows), emphasis=None, weights=weights), once=True)
@@ -41,7 +41,7 @@ def rolled(
         request = Request(
             {**window, "history": history}, bounds and bounds.between(first, planner.frame)
         )
-        plan = planner.plan(request, in_loop=True)
+        plan = planner.plan(request)
         count, (u_past, y_past) = min(kept, len(u) - first), model.split(history)
         u[first:][:rows] = inputs_of(plan)[: len(u) - first]
         lived = np.vstack([u_past, u[first : first + count]]), np.vstack([y_past, plan.y[:count]])
