@@ -32,7 +32,12 @@ def plans() -> list[list[float]]:
             found.append(dd.feedforward(behavior, reference, **box, **more).u)
             for offset_free in (False, True):
                 tracker = dd.Tracker(behavior, 20, **box, **more)
-                loop = dd.Controller(tracker, offset_free=offset_free, on_failure="fallback")
+                loop = dd.Controller(
+                    tracker,
+                    offset_free=offset_free,
+                    on_failure="fallback",
+                    feedthrough=bool(plant.D.any()),
+                )
                 found.append(dd.simulate(loop, reference[:80], load=0.01).u)
     return [u.ravel().tolist() for u in found]
 
